@@ -1,0 +1,62 @@
+"""Numbers as people, spreadsheets and Fortran write them."""
+
+import re
+import unicodedata
+
+Cell = str | float
+
+_PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+# Fortran leaves out the letter when the exponent has three digits.
+_PARTS = re.compile(r"([+-]?)([0-9.,' ]*[0-9][.,]?)(?:[eEdD]([+-]?[0-9]+)|([+-][0-9]{3}))?")
+_SIGNS = str.maketrans("\u2212\u2013\u2019", "--'")
+_MANTISSA = {
+    mark: re.compile(
+        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{other}' ])[0-9]{{3}}(?:\1[0-9]{{3}})*)(?:[{mark}][0-9]*)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_LONGEST = 100
+
+
+def readings(cell: Cell) -> dict[str, float]:
+    """Give a cell's value under each decimal mark, point or comma, with which it is a number."""
+    if not isinstance(cell, str):
+        return {".": cell, ",": cell}
+    if len(cell) > _LONGEST:
+        return {}
+    # Most cells are plain. Only a point before the last three digits could separate thousands.
+    if _PLAIN.fullmatch(cell) and cell[-4:-3] != ".":
+        return dict.fromkeys("." if "." in cell else ".,", float(cell))
+    if not cell.isascii():
+        if any(c.isdigit() and not c.isdecimal() for c in cell):
+            return {}  # Normalized, ten with a superscript three would become 103.
+        cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
+    parts = _PARTS.fullmatch(cell)
+    if parts is None:
+        return {}
+    sign, mantissa, exponent, bare_exponent = parts.groups()
+    if bare_exponent and "." not in mantissa:
+        return {}
+    power = exponent or bare_exponent
+    values = {}
+    for mark, pattern in _MANTISSA.items():
+        match = pattern.fullmatch(mantissa)
+        if match and not (match[1] and power):
+            digits = mantissa.replace(match[1], "") if match[1] else mantissa
+            values[mark] = float(f"{sign}{digits.replace(mark, '.')}e{power or 0}")
+    return values
+
+
+def is_plain(cell: Cell) -> bool:
+    """Tell whether `float` reads a cell rightly, given that the point is the decimal mark."""
+    return not isinstance(cell, str) or (len(cell) <= _LONGEST and _PLAIN.fullmatch(cell) is not None)
+
+
+def is_number(cell: Cell) -> bool:
+    """Tell whether a cell is a number under either decimal mark."""
+    return bool(readings(cell))
+
+
+def as_text(cell: Cell) -> str:
+    """Show a cell as its author typed it."""
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")

@@ -1,0 +1,187 @@
+"""The usual names of columns, and the roles that they stand for."""
+
+import re
+import unicodedata
+
+AXES = ("x", "y", "z")
+STARTS = ("x0", "y0", "z0")
+ENDS = ("x1", "y1", "z1")
+COORDINATES = AXES + STARTS + ENDS
+ROLES = (*COORDINATES, "weight", "total", "id")
+
+_BRACKETS = re.compile(r"[\[({]([^][(){}]*)[\])}]")
+_UNIT = r"[kcdm]?m|ft|feet|foot|metres?|meters?|m?l|[km]?g|t|s|sec|min|hr?|d|day|a|yr?|year|[km]?w"
+_UNITS = re.compile(rf"(?:(?:{_UNIT}|gpm|mol|deg|asl|per|[1-3])[-/^*·. _]*)+")
+_LENGTHS = {
+    "m": "m",
+    "metre": "m",
+    "meter": "m",
+    "masl": "m",
+    "ft": "ft",
+    "feet": "ft",
+    "foot": "ft",
+    "usft": "ft",
+}
+_LENGTHS |= {unit: unit for unit in ("km", "cm", "mm")}
+
+_AXIS_NAMES = {
+    "x": {"x", "east", "easting", "eastings", "ew", "rechtswert"},
+    "y": {"y", "north", "northing", "northings", "ns", "hochwert"},
+    "z": {"z", "elevation", "elev"},
+}
+_DOWNWARD = {"tvd", "tvdss", "trueverticaldepth"}
+_FILLERS = {
+    "coord",
+    "coords",
+    "coordinate",
+    "pos",
+    "position",
+    "utm",
+    "point",
+    "points",
+    "screen",
+    "well",
+    "in",
+}
+_START_WORDS = {"0", "start", "from", "begin", "a", "top"}
+_END_WORDS = {"1", "end", "to", "stop", "b", "bottom", "bot"}
+
+_WEIGHTS = {
+    "weight",
+    "weights",
+    "w",
+    "density",
+    "strength",
+    "rate",
+    "flowrate",
+    "flow",
+    "flux",
+    "q",
+    "intensity",
+}
+_WEIGHTS |= {"injection", "injectionrate"}
+# These may well be the weight, but their sign or their meaning is the user's to say.
+_LIKELY = re.compile(
+    r"weight|wgt|dens|strength|rate|flow|flux|pump|extract|abstract|withdraw|inject|discharge|recharge|yield|leak"
+    r"|source|sink|charge|mass|load|power|heat|value|magnitude|amplitude|amount|volume|production|total|^q|^f$|^wt$"
+)
+_IDS = {
+    "id",
+    "fid",
+    "name",
+    "well",
+    "borehole",
+    "hole",
+    "line",
+    "polyline",
+    "river",
+    "reach",
+    "branch",
+    "trace",
+}
+_IDS |= {"fracture", "fault", "group", "label", "part", "uwi", "wellbore", "track", "path", "curve"}
+_HARMLESS = {
+    "md",
+    "depth",
+    "measureddepth",
+    "inc",
+    "incl",
+    "inclination",
+    "azi",
+    "azim",
+    "azimuth",
+    "dls",
+    "dip",
+}
+_HARMLESS |= {
+    "radius",
+    "diameter",
+    "length",
+    "index",
+    "no",
+    "nr",
+    "number",
+    "type",
+    "parent",
+    "year",
+    "layer",
+    "",
+}
+
+
+def folded(name: str) -> str:
+    """Reduce a name to what matters when a user types it: not its case, spacing or Unicode form."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def words(name: str) -> list[str]:
+    """Split a name into lower-case words, without its unit."""
+    name = _BRACKETS.sub(" ", unicodedata.normalize("NFKC", name[:200]))
+    found = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    for cut in range(1, len(found)):
+        # A unit without brackets, as in x_m or rate m3/d.
+        tail = found[cut:]
+        if tail not in (["a"], ["w"], ["y"]) and not tail[0].isdigit() and all(map(is_unit, tail)):
+            return found[:cut]
+    return found
+
+
+def is_unit(text: str) -> bool:
+    """Tell whether a cell holds a unit, or the dash that stands for none."""
+    text = unicodedata.normalize("NFKC", text).casefold()
+    if text in ("", "-", "%", "°", "unit", "units") or _BRACKETS.fullmatch(text):
+        return True
+    return len(text) < 16 and _UNITS.fullmatch(text) is not None
+
+
+def length_unit(name: str) -> str | None:
+    """Give the unit of length that a column's name declares."""
+    found = re.findall(r"[a-z]+", name.casefold())[1:]
+    return next((_LENGTHS[word] for word in (w.removesuffix("s") for w in found) if word in _LENGTHS), None)
+
+
+def points_down(name: str) -> bool:
+    """Tell whether a column is a true vertical depth, which grows as z falls."""
+    return "".join(words(name)) in _DOWNWARD
+
+
+def usual_roles(names: list[str]) -> list[str | None]:
+    """Give the role that each name of a header usually has."""
+    split = [words(name) for name in names]
+    # Ends are numbered 0 and 1, or 1 and 2.
+    if ["x", "2"] in split and ["x", "0"] not in split:
+        split = [[{"1": "0", "2": "1"}.get(word, word) for word in name] for name in split]
+    return [_role(name) for name in split]
+
+
+def _role(name: list[str]) -> str | None:
+    joined = "".join(name)
+    if joined in _WEIGHTS:
+        return "weight"
+    if joined in _IDS or re.sub("(id|name|no|number)$", "", joined) in _IDS:
+        return "id"
+    if joined in _DOWNWARD:
+        return "z"
+    core = "".join(word for word in name if word not in _FILLERS)
+    if core in ("top", "bottom", "bot"):
+        core += "z"
+    for axis, spellings in _AXIS_NAMES.items():
+        for spelling in spellings:
+            if core.startswith(spelling) or core.endswith(spelling):
+                rest = core.replace(spelling, "", 1)
+                if not rest or rest in _FILLERS:
+                    return axis
+                if rest in _START_WORDS | _END_WORDS and name != ["by"]:
+                    return axis + ("0" if rest in _START_WORDS else "1")
+    return None
+
+
+def likely_weight(name: str) -> bool:
+    """Tell whether a column's name suggests the strength of a source."""
+    return _role(words(name)) == "weight" or _LIKELY.search("".join(words(name))) is not None
+
+
+def harmless(name: str) -> bool:
+    """Tell whether a column's name shows that it is not the strength of a source."""
+    found = words(name)
+    return _role(found) not in (None, "weight") or "".join(found) in _HARMLESS or found[-1] in ("id", "depth")
