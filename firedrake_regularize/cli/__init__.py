@@ -1,0 +1,5 @@
+"""The command ``firedrake-regularize``."""
+
+from .command import main
+
+__all__ = ["main"]

@@ -1,0 +1,266 @@
+"""The flags of the command. Nothing here loads Firedrake, so help and usage errors come at once."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+from .. import __version__
+from . import values
+
+PROGRAM = "firedrake-regularize"
+DOMAINS = {"interval": 1, "square": 2, "disk": 2, "cube": 3, "ball": 3}
+DEFAULT_RTOL = 0.1
+
+_DESCRIPTION = """\
+Solve  -div(K grad u) + b . grad u + c u = f + g,  where f is made of point, line and surface
+sources. Stage one replaces f by a function, and stage two solves the equation with it. Both
+refine the mesh until they meet the tolerance."""
+
+_EPILOG = f"""\
+examples:
+  {PROGRAM} --domain disk --point 0,0 --tol 0.02 --out results
+  {PROGRAM} --domain disk --point -0.4,0 --point 0.4,0 --weight -1
+  {PROGRAM} --mesh aquifer.msh --points wells.csv --diffusion 250 --dirichlet river=12
+  {PROGRAM} --mesh site.step --mesh-size 50 --lines bore.csv --columns total=-pumping --clip
+  mpiexec -n 4 {PROGRAM} --domain cube --line 0.5,0.5,0.2 0.5,0.5,0.8 --stage-one
+
+exit status:
+  0 converged; 1 bad input or a failure; 2 bad usage; 3 not converged, with the best result
+  written; 130 interrupted"""
+
+
+class UsageError(Exception):
+    """The flags do not make a run."""
+
+
+@dataclass
+class SourceSpec:
+    """One source flag, with the options that follow it."""
+
+    kind: str
+    value: Any
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def from_file(self) -> bool:
+        """Whether the value is the path of a file."""
+        return self.kind in ("points", "lines", "surface")
+
+    def __str__(self) -> str:
+        if self.from_file:
+            return str(self.value)
+        points = self.value if self.kind == "line" else [self.value]
+        return f"--{self.kind} " + " ".join(",".join(f"{x:.12g}" for x in point) for point in points)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(message)
+
+
+class _InOrder(argparse.Action):
+    """Keep the source flags and their options in one list, since an option belongs to the flag before it."""
+
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None
+    ) -> None:
+        namespace.sources = [*namespace.sources, (self.option_strings[0].removeprefix("--"), value)]
+
+
+class _Once(argparse.Action):
+    """Refuse a second value, where argparse would drop the first."""
+
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None
+    ) -> None:
+        given = vars(namespace).setdefault("given", set())
+        if self.dest in given:
+            raise argparse.ArgumentError(self, "it is given twice")
+        given.add(self.dest)
+        setattr(namespace, self.dest, value)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Describe the flags."""
+    parser = _Parser(
+        prog=PROGRAM,
+        usage="%(prog)s (--domain NAME | --mesh FILE) SOURCE... [options]",
+        description=_DESCRIPTION,
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+        add_help=False,
+    )
+    parser.register("action", None, _Once)
+    parser.set_defaults(sources=[])
+    for add_group in (_add_domain, _add_sources, _add_equation, _add_method, _add_output):
+        add_group(parser)
+    return parser
+
+
+def _add_domain(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("domain").add_argument
+    add("--domain", choices=DOMAINS, metavar="NAME", help=f"a unit domain: {', '.join(DOMAINS)}")
+    add(
+        "--mesh",
+        type=values.path,
+        metavar="FILE",
+        help="a .msh or .vol mesh, .step or .brep geometry, or .h5 checkpoint",
+    )
+    add(
+        "--mesh-size",
+        type=values.positive,
+        metavar="H",
+        help="the first cell size, for a geometry or a --domain",
+    )
+    add("--mesh-name", metavar="NAME", help="which mesh of a checkpoint that holds several")
+
+
+def _add_sources(parser: argparse.ArgumentParser) -> None:
+    def add(group: Any, flag: str, kind: Any, metavar: str, text: str, **more: Any) -> None:
+        group.add_argument(
+            flag, action=_InOrder, dest="sources", type=kind, metavar=metavar, help=text, **more
+        )
+
+    group = parser.add_argument_group("sources (give as many as you like; they add up)")
+    add(group, "--point", values.vector, "X,Y", "a point, with 1, 2 or 3 coordinates")
+    add(group, "--line", values.vector, "X,Y", "a polyline through two or more points", nargs="+")
+    add(group, "--points", values.path, "FILE", "points from a table, a workbook, or a VTK or Gmsh file")
+    add(group, "--lines", values.path, "FILE", "lines from those, or from a .bh or .swc file")
+    add(group, "--surface", values.path, "FILE", "triangles from an STL, VTK or Gmsh file")
+    group.add_argument(
+        "--clip", action="store_true", help="drop what lies outside the domain, and say how much"
+    )
+    group = parser.add_argument_group("options of the source before them")
+    add(group, "--weight", values.number, "W", "multiply its strength by W; a sink is negative")
+    add(
+        group,
+        "--columns",
+        str.strip,
+        "ROLES",
+        "the roles of its columns: x=east,weight=-pumping or weight,x,y,z",
+    )
+    add(group, "--part", str.strip, "NAME", "its sheet of a workbook, or its Gmsh physical group")
+    add(
+        group,
+        "--decimal",
+        str,
+        "MARK",
+        "its decimal mark, . or , where the numbers leave that open",
+        choices=(".", ","),
+    )
+
+
+def _add_equation(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "equation",
+        "With no boundary condition, u = 0 on the whole boundary. With any, nothing diffuses through\n"
+        "the rest. WHERE is an id, a name, several with commas between them, or all.",
+    ).add_argument
+    add(
+        "--diffusion",
+        type=values.positive,
+        metavar="K",
+        help="conductivity, or transmissivity in 2D (default 1)",
+    )
+    add("--advection", type=values.vector, metavar="BX,BY", help="the velocity b (default 0)")
+    add("--reaction", type=values.number, metavar="C", help="the coefficient c (default 0)")
+    add("--forcing", type=values.number, metavar="G", help="a uniform source g, such as recharge (default 0)")
+    for flag, text in (("--dirichlet", "the value of u"), ("--neumann", "the inflow K du/dn")):
+        add(
+            flag,
+            type=values.condition,
+            action="append",
+            default=[],
+            metavar="WHERE=VALUE",
+            help=f"{text}; may be repeated",
+        )
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("method").add_argument
+    add("--tol", type=values.positive, help="the absolute tolerance of each stage")
+    add(
+        "--rtol",
+        type=values.positive,
+        help=f"the tolerance relative to the first mesh's error (default {DEFAULT_RTOL})",
+    )
+    add(
+        "--p",
+        "-p",
+        type=values.exponent,
+        help="errors are measured in W^{1,p}, 1 < p <= 2 (default: by the sources)",
+    )
+    add("--pair", type=str.upper, choices=("P0", "P1"), help="the regularized source's elements (default P0)")
+    add("--degree", type=values.count, metavar="N", help="the degree of the solution's elements (default 2)")
+    add("--stage-one", action="store_true", help="only regularize the sources, and solve no equation")
+    add("--max-steps", type=values.count, metavar="N", help="stop a stage after N steps")
+    add(
+        "--max-dofs",
+        type=values.count,
+        metavar="N",
+        help="stop a stage before it has more than N unknowns, with the result so far",
+    )
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--out",
+        type=values.path,
+        default="results",
+        metavar="FOLDER",
+        help="where the results go (default: results)",
+    )
+    add("--overwrite", action="store_true", help="replace earlier results in that folder")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add("--version", action="version", version=f"{PROGRAM} {__version__}")
+    add("-h", "--help", action="help", help="show this help and exit")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse the flags and check that they go together."""
+    # argparse takes -0.5,0 for a flag, but not with a space before it.
+    words = [f" {word}" if re.match(r"-[\d.]|-\w+,", word) else word for word in argv]
+    args = build_parser().parse_args(words)
+    if (args.domain is None) == (args.mesh is None):
+        raise UsageError("give either --domain or --mesh")
+    if args.domain and args.mesh_name:
+        raise UsageError("--mesh-name goes with --mesh")
+    args.sources = _group_sources(args.sources)
+    if args.stage_one:
+        for name in ("diffusion", "advection", "reaction", "forcing", "neumann", "degree"):
+            if getattr(args, name) not in (None, []):
+                raise UsageError(f"--{name} has no effect with --stage-one, which solves no equation")
+    if args.tol is None and args.rtol is None:
+        args.rtol = DEFAULT_RTOL
+    return args
+
+
+def _group_sources(flags: list[tuple[str, Any]]) -> list[SourceSpec]:
+    options = ("weight", "columns", "part", "decimal")
+    sources = [SourceSpec(name, value) for name, value in flags if name not in options]
+    if not sources:
+        raise UsageError("give a source: --point, --line, --points, --lines or --surface")
+    seen = 0
+    for name, value in flags:
+        if name not in options:
+            seen += 1
+            if name == "line" and (len(value) < 2 or len(set(map(len, value))) > 1):
+                raise UsageError("--line takes two or more points of one dimension, as in --line 0,0 1,0.5")
+            continue
+        if seen == 0 and len(sources) > 1:
+            raise UsageError(f"put --{name} after the source that it belongs to")
+        source = sources[max(seen - 1, 0)]
+        if name != "weight" and not source.from_file or (name, source.kind) == ("decimal", "surface"):
+            raise UsageError(
+                f"--{name} does not apply to --{source.kind}; put it after the file it belongs to"
+            )
+        if name == "columns" and name in source.options:
+            value = f"{source.options.pop(name)},{value}"
+        if name in source.options:
+            raise UsageError(f"--{name} is given twice for {source}")
+        source.options[name] = value
+    return sources

@@ -1,0 +1,101 @@
+"""The entry point: parse the flags, run, and turn the outcome into an exit status."""
+
+import contextlib
+import io
+import sys
+import traceback
+from argparse import Namespace
+from collections.abc import Sequence
+
+from ..diagnostics import ProjectionError
+from .arguments import UsageError, parse
+from .console import Console, launched_rank
+
+CONVERGED, FAILED, BAD_USAGE, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command ``firedrake-regularize``.
+
+    Parameters
+    ----------
+    argv
+        The flags. The default is those of the process.
+
+    Returns
+    -------
+    int
+        The exit status: 0 if the run converged, 1 for bad input or a failure, 2 for bad usage,
+        3 if it wrote a result that has not converged, and 130 if it was interrupted.
+    """
+    argv = list(sys.argv[1:] if argv is None else argv)
+    first = launched_rank() == 0
+    try:
+        with contextlib.nullcontext() if first else contextlib.redirect_stdout(io.StringIO()):
+            args = parse(argv)
+    except SystemExit:  # after --help or --version
+        return CONVERGED
+    except UsageError as error:
+        Console(first).fail(f"{error} (see --help)")
+        # The launcher ends the job when any rank fails, perhaps before rank 0 has printed.
+        return BAD_USAGE if first else CONVERGED
+    args.argv = argv
+    try:
+        return _guarded(args)
+    except KeyboardInterrupt:
+        Console(first).fail("interrupted; nothing was written.")
+        return INTERRUPTED
+
+
+def _guarded(args: Namespace) -> int:
+    try:
+        from mpi4py import MPI
+    except ImportError as error:
+        Console(launched_rank() == 0).fail(f"Firedrake is not installed in this environment ({error}).")
+        return FAILED
+
+    comm = MPI.COMM_WORLD
+    console = Console(comm.rank == 0, args.quiet)
+    try:
+        with console.listening():
+            return _run(args, console)
+    except (ValueError, OSError, ImportError, ProjectionError) as error:
+        if sys.flags.dev_mode:
+            traceback.print_exc()
+        console.fail(str(error))
+        return FAILED
+    except Exception as error:
+        if isinstance(error, MemoryError):
+            Console(True).fail("out of memory. Lower --max-dofs, or start from a coarser mesh.")
+        else:
+            traceback.print_exc()  # Not the user's mistake, so a report of it needs the traceback.
+        if comm.size > 1:
+            comm.Abort(FAILED)  # The other ranks may be waiting for this one.
+        return FAILED
+
+
+def _run(args: Namespace, console: Console) -> int:
+    from mpi4py import MPI
+
+    from ..files.meshes import check_mesh_file
+    from ..parallel import collectively, on_root
+    from .folder import check_folder
+    from .inputs import read_source
+
+    # The files come first, so that a mistake in one is reported before Firedrake has loaded.
+    comm = MPI.COMM_WORLD
+    if args.mesh:
+        collectively(comm, lambda: check_mesh_file(args.mesh, args.mesh_size))
+    pieces = collectively(comm, lambda: [read_source(spec) for spec in args.sources])
+    on_root(comm, lambda: check_folder(args.out, args.overwrite))
+
+    # PETSc would take the command's flags for its own. It still reads PETSC_OPTIONS.
+    flags, sys.argv = sys.argv, sys.argv[:1]
+    try:
+        from .job import run
+    finally:
+        sys.argv = flags
+    result = run(args, pieces, console)
+    if result.converged:
+        return CONVERGED
+    return INTERRUPTED if "interrupt" in result.reason.lower() else NOT_CONVERGED

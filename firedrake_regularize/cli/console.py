@@ -1,0 +1,100 @@
+"""What the command prints: single lines, from one rank, with names from files made harmless."""
+
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+from ..diagnostics import RegularizationWarning
+from .arguments import PROGRAM
+
+# The library's advice names Python arguments; these are the flags for them.
+_FLAGS = {
+    r"\bthe (columns|part|decimal) option\b": r"--\1",
+    r"source\.clipped\(\)": "--clip",
+    r"\bmax_(steps|dofs)\b": r"--max-\1",
+    r"\(p=None chooses one\)": "(leave out --p to have one chosen)",
+    r"needs a mesh size\b": "needs --mesh-size",
+    r"choose a mesh by its name\b": "choose a mesh with --mesh-name",
+    r" Several points in 1D are written \S+ \S+\.": "",
+}
+
+
+def launched_rank() -> int:
+    """Give the rank that an MPI launcher gave this process, without starting MPI."""
+    for variable in ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK"):
+        if os.environ.get(variable, "").isdecimal():
+            return int(os.environ[variable])
+    return 0
+
+
+def in_flags(message: str) -> str:
+    """Reword a message of the library for the command line."""
+    for pattern, flag in _FLAGS.items():
+        message = re.sub(pattern, flag, message)
+    return message
+
+
+class Console(logging.Handler):
+    """Prints progress, warnings and errors, and keeps the warnings for the summary."""
+
+    def __init__(self, speaks: bool, quiet: bool = False) -> None:
+        super().__init__()
+        self.speaks, self.quiet = speaks, quiet
+        self.warnings: list[str] = []
+
+    def say(self, text: str) -> None:
+        """Print a line of progress."""
+        if not self.quiet:
+            self._write(sys.stdout, text)
+
+    def warn(self, text: str) -> None:
+        """Print a warning, once."""
+        if (text := in_flags(text)) not in self.warnings:
+            self.warnings.append(text)
+            self._write(sys.stderr, f"{PROGRAM}: warning: {text}")
+
+    def fail(self, text: str) -> None:
+        """Print an error."""
+        self._write(sys.stderr, f"{PROGRAM}: error: {in_flags(' '.join(text.split()))}")
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.say(record.getMessage())
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Take over the library's warnings, and the readers' reports of the columns they used."""
+
+        def show(message: Warning | str, *_: Any, **__: Any) -> None:
+            self.warn(str(message))
+
+        log = logging.getLogger("firedrake_regularize.files")
+        level, propagate = log.level, log.propagate
+        log.setLevel(logging.INFO)
+        log.propagate = False
+        log.addHandler(self)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", RegularizationWarning)
+                warnings.showwarning = show
+                yield
+        finally:
+            log.removeHandler(self)
+            log.setLevel(level)
+            log.propagate = propagate
+
+    def _write(self, stream: TextIO, text: str) -> None:
+        if not self.speaks:
+            return
+        # A name from a file must not reach the terminal as a control sequence or as a second line.
+        text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+        encoding = stream.encoding or "utf-8"
+        try:
+            print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+        except BrokenPipeError:
+            # The reader has gone, as after `| head`, and the results are still wanted.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -1,0 +1,126 @@
+"""One run of the command: the mesh, the source and the problem from the flags, then the two stages."""
+
+from argparse import Namespace
+from typing import Any
+
+import firedrake as fd
+
+from ..files import read_mesh
+from ..files.access import listed
+from ..files.shapes import Pieces
+from ..meshes.labels import FACET_LABEL, WHOLE_BOUNDARY, boundary_ids, label_ids, names
+from ..problems import EllipticProblem
+from ..regularization import regularize
+from ..results import Regularization, Solution
+from ..sources import LineSource, PointSource, Source, SurfaceSource
+from ..two_stage import regularize_then_solve
+from .console import Console
+from .domains import unit_domain
+from .folder import staged
+from .inputs import DIMENSIONS, check_dimension
+from .outputs import summarize, write_results
+
+
+def run(args: Namespace, pieces: list[Pieces], console: Console) -> Regularization | Solution:
+    """Compute what the flags ask for, and write it to the results folder. Collective."""
+    if args.domain:
+        mesh = unit_domain(args.domain, args.mesh_size)
+    else:
+        mesh = read_mesh(args.mesh, args.mesh_size, name=args.mesh_name)
+        console.say(f"{args.mesh}: a {mesh.geometric_dimension}D mesh with {_boundaries(mesh)}")
+    source, records = _source(args, pieces, mesh, console)
+    dirichlet, neumann = _conditions(args, mesh)
+
+    options = _given(args, "p", "pair", "tol", "rtol", "max_steps", "max_dofs")
+    options["progress"] = lambda step: console.say(str(step))
+    result: Regularization | Solution
+    if args.stage_one:
+        result = regularize(source, mesh, dirichlet=list(dirichlet) or None, **options)
+    else:
+        if not dirichlet and not neumann:
+            dirichlet = {WHOLE_BOUNDARY: 0.0}
+        coefficients = _given(args, "diffusion", "advection", "reaction", "forcing", "degree")
+        problem = EllipticProblem(dirichlet=dirichlet, neumann=neumann, **coefficients)
+        result = regularize_then_solve(problem, source, mesh, **options)
+
+    summary = summarize(result) | {"tol": args.tol, "rtol": args.rtol, "sources": records}
+    summary |= {"source_dropped": sum(record["dropped"] for record in records)}
+    summary |= {"warnings": console.warnings, "arguments": args.argv}
+    with staged(args.out, args.overwrite, mesh.comm) as folder:
+        write_results(result, summary, folder)
+    console.say(
+        f"{'Converged' if result.converged else 'Not converged'}, with {summary['dofs']:,} unknowns and a "
+        f"source total of {summary['source_total']:.6g}. The results are in {args.out}."
+    )
+    return result
+
+
+def _given(args: Namespace, *keys: str) -> dict[str, Any]:
+    """Pass on only the flags that were given, so that the library's defaults are the command's."""
+    return {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
+
+
+def _boundaries(mesh: fd.MeshGeometry) -> str:
+    ids, named = label_ids(mesh, FACET_LABEL), list(names(mesh).boundaries)
+    if not ids:
+        return "no boundary ids"
+    shown = ", ".join(map(str, ids[:12])) + (f" and {len(ids) - 12} more" if len(ids) > 12 else "")
+    return f"the boundary ids {shown}" + (f" and names {listed(named)}" if named else "")
+
+
+def _source(
+    args: Namespace, pieces: list[Pieces], mesh: fd.MeshGeometry, console: Console
+) -> tuple[Source, list[dict[str, Any]]]:
+    """Add up the sources, with a record of how much of each lies outside the domain."""
+    parts: list[Source] = []
+    records: list[dict[str, Any]] = []
+    for spec, (corners, weights) in zip(args.sources, pieces, strict=True):
+        check_dimension(spec, corners, mesh.geometric_dimension)
+        try:
+            part = (PointSource, LineSource, SurfaceSource)[DIMENSIONS[spec.kind]](corners, weights)
+            outside = part.outside(mesh)
+            if not args.clip:
+                part.load(fd.FunctionSpace(mesh, "CG", 1))  # Here the error can name the file.
+        except ValueError as error:
+            raise ValueError(f"{spec}: {error}") from error
+        parts.append(part.clipped() if args.clip else part)
+        records.append(
+            {"name": str(spec), "count": len(corners), "strength": outside.whole, "dropped": outside.dropped}
+        )
+    clipped = [record for record in records if record["dropped"]]
+    if clipped and all(record["dropped"] == record["strength"] for record in records):
+        raise ValueError("Every source lies outside the domain. Are they in the mesh's coordinates and unit?")
+    for record in clipped:
+        console.say(
+            "{name}: {dropped:.6g} of its absolute strength of {strength:.6g} lies outside the domain "
+            "and is dropped.".format(**record)
+        )
+    return sum(parts[1:], start=parts[0]), records
+
+
+def _conditions(args: Namespace, mesh: fd.MeshGeometry) -> tuple[dict[Any, float], dict[Any, float]]:
+    """Resolve the boundaries that --dirichlet and --neumann name."""
+    named = names(mesh).boundaries
+
+    def resolve(word: str) -> list[int | str]:
+        # The mesh's own names come first, since one may be "all", a number, or hold a comma.
+        if word in named:
+            return [word]
+        if "," in word:
+            return [found for part in word.split(",") for found in resolve(part.strip())]
+        alike = [name for name in named if name.casefold() == word.casefold()]
+        if len(alike) == 1:
+            return [alike[0]]
+        return [WHOLE_BOUNDARY if word.casefold() == "all" else int(word) if word.isdecimal() else word]
+
+    dirichlet, neumann = (
+        [(boundary_ids(mesh, resolve(where)), value) for where, value in flags]
+        for flags in (args.dirichlet, args.neumann)
+    )
+    regions = [region for region, _ in dirichlet + neumann]
+    if WHOLE_BOUNDARY in regions and len(regions) > 1:
+        raise ValueError("A condition on all of the boundary leaves no room for another; name each part.")
+    ids = [label for region in regions if region != WHOLE_BOUNDARY for label in region]
+    if len(set(ids)) < len(ids):
+        raise ValueError(f"Boundary {max(ids, key=ids.count)} has two conditions.")
+    return dict(dirichlet), dict(neumann)

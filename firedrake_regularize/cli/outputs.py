@@ -1,0 +1,67 @@
+"""The files that a run leaves."""
+
+import csv
+import json
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+
+from .. import __version__
+from ..adaptivity.loop import Step
+from ..parallel import on_root
+from ..plotting import plot_overview
+from ..results import Regularization, Solution
+
+
+def _stages(result: Regularization | Solution) -> list[Regularization | Solution]:
+    return [result.regularization, result] if isinstance(result, Solution) else [result]
+
+
+def _returned_step(stage: Regularization | Solution) -> Step:
+    """Find the step of a result, which is the best one and not the last if the run stopped short."""
+    return next(step for step in reversed(stage.history) if step.estimate == stage.estimate)
+
+
+def summarize(result: Regularization | Solution) -> dict[str, Any]:
+    """Give the figures of a result, for summary.json."""
+    first = result.regularization if isinstance(result, Solution) else result
+    step = _returned_step(result)
+    return {
+        "converged": bool(result.converged),
+        "reason": result.reason,
+        "estimate": result.estimate,
+        "dofs": step.dofs,
+        "cells": step.cells,
+        "source_total": first.total,
+        "p": first.p,
+        "pair": f"P{first.function.ufl_element().degree()}",
+        "stages": [
+            asdict(_returned_step(stage))
+            | {"steps": len(stage.history), "seconds": sum(step.seconds for step in stage.history)}
+            for stage in _stages(result)
+        ],
+        "version": __version__,
+    }
+
+
+def write_results(result: Regularization | Solution, summary: dict[str, Any], folder: Path) -> None:
+    """Write the saved result, the ParaView files, the picture, the history and the summary. Collective."""
+    comm = result.mesh.comm
+    result.save(folder / "result.h5")
+    for name, stage in zip(("source", "solution"), _stages(result), strict=False):
+        function = fd.Function(stage.function.function_space(), val=stage.function.dat, name=name)
+        fd.VTKFile(str(folder / "paraview" / f"{name}.pvd"), comm=comm).write(function)
+    figure = plot_overview(result)
+
+    def write_on_root() -> None:
+        assert figure is not None
+        figure.savefig(folder / "overview.png", dpi=130)
+        with open(folder / "history.csv", "w", newline="") as stream:
+            writer = csv.DictWriter(stream, [field.name for field in fields(Step)], lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(asdict(step) for stage in _stages(result) for step in stage.history)
+        (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+
+    on_root(comm, write_on_root)
