@@ -83,6 +83,7 @@ def test_an_swc_tree_joins_each_node_to_its_parent(read):
     [
         ("a.txt", "1 40 -20 -6\n1 40 -20 -2\n", None, "line 1: with no header"),
         ("a.txt", "2.5 0.1 0.2 0.8 0.3\n7 0.5 0.1 0.4 0.9\n", None, "line 1: with no header"),
+        ("a.txt", "1 0 0\n1 1 1\n2 5 5\n2 6 6\n", None, "line 1: with no header"),
         ("a.csv", "name,x,y\nA,0,0\nA,1,1\nB,2,2\n", None, "line 4: the line 'B' has only this vertex"),
         ("a.csv", "name,x,y\nA,0,0\n,1,1\nA,2,2\n", None, "line 3: column 'name' is empty"),
         ("a.csv", "well,branch,x\nA,1,0\nA,1,1\nA,2,1\nA,2,2\n", None, "group the rows in different ways"),

@@ -232,6 +232,13 @@ def test_a_checkpoint_gives_its_only_mesh_or_the_named_one(tmp_path):
         fr.read_mesh(path)
 
 
+def test_a_checkpoint_of_quadrilaterals_is_refused(tmp_path):
+    with fd.CheckpointFile(str(tmp_path / "quads.h5"), "w") as file:
+        file.save_mesh(fd.UnitSquareMesh(1, 1, quadrilateral=True))
+    with pytest.raises(ValueError, match=r"quads\.h5: .*quadrilateral"):
+        fr.read_mesh(tmp_path / "quads.h5")
+
+
 @pytest.mark.parametrize(
     ("ending", "value", "message"),
     [

@@ -58,7 +58,10 @@ SAVED = {
     "title": "Wells of 2024, x and y in metres\nExported,3\n,,,\n" + CLEAN,
     "comments": "# x y are local\n" + CLEAN.replace("W2", "# W9,1,1,1\nW2").replace("75\n", "75 # new\n"),
     "header as a comment": "# " + CLEAN,
-    "hash in names": CLEAN.replace("Mühle", "#1").replace("W2", "Well # 2"),
+    "hash in names": CLEAN.replace("Mühle", "Well # 1").replace("W2", "Well #2"),
+    "numbers for names": CLEAN.replace("Mühle", "#1").replace("W2", "#2"),
+    "a well set aside": CLEAN + "#W3,1,1,1",
+    "initials": CLEAN.replace("x,y,rate", "E,N,Q"),
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n  \n"),
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "missing last remark": CLEAN.replace("rate", "rate,remark").replace("0.003", "0.003,dry"),
@@ -91,6 +94,7 @@ BROKEN = {
     "x,y,rate\n1,2,high\n": r"line 2: column 'rate'",
     "n/a,0.5\n0.25,0.5\n": r"line 1: column 1 has 'n/a'",
     "1,2\nx,y\n3,4\n": r"line 1: there is data above the header",
+    "x,y\n####,1\n2,3\n": r"line 2: column 'x' has '####'",
     "x,y\n": r"no rows of numbers",
     "": r"the file is empty",
     "lon,lat\n8.5,47.3\n": r"line 1: there is no column for x among 'lon', 'lat'",
@@ -122,6 +126,11 @@ def test_the_decimal_mark_comes_from_the_other_numbers_or_from_the_user(read):
 def test_a_row_of_totals_is_not_a_well(read):
     with pytest.warns(fr.RegularizationWarning, match="line 4: this row of totals"):
         assert read(CLEAN + "Total,0.75,1199.75,-1250.747\n") == (POINTS, WEIGHTS)
+
+
+def test_a_hash_before_one_number_is_pointed_out(read):
+    with pytest.warns(fr.RegularizationWarning, match="line 4: this row.* is left out"):
+        assert read(CLEAN + "#3,1,1,1") == (POINTS, WEIGHTS)
 
 
 SPARE = "x,y,z,id,rate,depth\n0.25,0.5,0,7,-2,30\n"
@@ -162,7 +171,7 @@ def test_a_wrong_choice_of_columns_is_refused(read, columns, message):
 
 
 def test_a_spare_column_is_never_taken_for_the_weight(read):
-    assert read("x,y,id,depth\n1,2,7,30\n")[1] == [1]
+    assert read("x,y,id,Total depth\n1,2,7,30\n")[1] == [1]
     with pytest.warns(fr.RegularizationWarning, match="every weight is 1, and 'Menge' is not used"):
         assert read("x,y,Menge\n1,2,7\n")[1] == [1]
 

@@ -13,6 +13,7 @@ import ufl
 from mpi4py import MPI
 
 from ..checkpoint import GROUP, _contents
+from ..meshes.cells import cells_of
 from ..meshes.labels import set_names
 from ..parallel import on_root
 from .access import listed, reading
@@ -21,7 +22,7 @@ _ELEMENTS = {"Cell": ufl.Cell} | {
     name: getattr(finat.ufl, name)
     for name in ("FiniteElement", "VectorElement", "TensorElement", "EnrichedElement", "BrokenElement")
 }
-_CELLS = ("interval", "triangle", "tetrahedron")
+_CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
 
 class _PlainUnpickler(pickle.Unpickler):
@@ -69,13 +70,17 @@ def checkpoint_mesh(path: Path, name: str | None, comm: MPI.Comm) -> fd.MeshGeom
         found = checkpoint.mesh_names()
         if name is None and (saved or len(found) == 1):
             name = list(saved or found)[-1]
-        if name in found:
-            mesh = checkpoint.load_mesh(name)
-            set_names(mesh, **saved.get(name, {}))
-            return mesh
+        mesh = checkpoint.load_mesh(name) if name in found else None
     if not found:
         raise ValueError(f"{path}: the checkpoint holds no mesh.")
-    raise ValueError(f"{path}: choose a mesh by its name. The checkpoint holds {listed(found)}.")
+    if mesh is None:
+        raise ValueError(f"{path}: choose a mesh by its name. The checkpoint holds {listed(found)}.")
+    try:
+        cells_of(mesh)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    set_names(mesh, **saved.get(name, {}))
+    return mesh
 
 
 def _saved_meshes(path: Path) -> dict[str, Any]:

@@ -195,7 +195,7 @@ class Assignment:
         blank = [i for i, role in enumerate(self.usual) if role == "weight"]
         chosen = self.column("weight") or (Column(blank[0]) if blank else None)
         spare = [i for i in self.spare() if self.numeric[i] and not (chosen and i == chosen.position)]
-        likely = [i for i in spare if likely_weight(self.names[i]) and self.usual[i] != "id"]
+        likely = [i for i in spare if likely_weight(self.names[i]) and not harmless(self.names[i])]
         if chosen:
             if likely:
                 others = listed([self.names[i] for i in likely])

@@ -18,7 +18,8 @@ WORKBOOKS = (".xlsx", ".xlsm")
 MAX_COLUMNS = 1000
 SPACES = " "
 
-_COMMENT = re.compile(r"\s*(?:#(?![0-9A-Z/]+[!?]?[,;\t])+|%+|!+|//+|```)")
+# A first cell may start with # too: a well's number, or a spreadsheet's error or overflow.
+_COMMENT = re.compile(r"\s*(?!#(?:\d+|#{2,}|N/A|[A-Z/0]+[!?])[,;\t])(?:#+|%+|!+|//+|```)")
 _REMARK = re.compile(r"\s[#!]\s.*")
 # Quotes hold a name together, and a unit in brackets belongs to the name before it.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+(?:\[[^][]*\]|\([^()0-9][^()]*\)))?)')

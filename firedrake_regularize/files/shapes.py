@@ -112,7 +112,9 @@ def _implied_header(table: Table, numeric: list[bool], choice: Choice, lines: bo
     first = table.numbers(free[0]) if free else np.zeros(0)
     counter = len(free) > 3 and first[0] in (0, 1) and bool(np.all(np.diff(first) == 1))
     layout: tuple[str, ...] = ()
-    if 1 <= len(free) <= 3:
+    values, repeats = np.unique(first, return_counts=True)
+    grouped = lines and len(values) > 1 and values[0] in (0, 1) and np.all(np.diff(values) == 1)
+    if 1 <= len(free) <= 3 and not (len(free) == 3 and grouped and repeats.min() > 1 and all(numeric)):
         layout = AXES[: len(free)]
     elif lines and len(free) in (5, 7) and counter:
         layout = ("id", *STARTS[: len(free) // 2], *ENDS[: len(free) // 2])
@@ -123,7 +125,7 @@ def _implied_header(table: Table, numeric: list[bool], choice: Choice, lines: bo
             "Set the columns option to confirm or change that."
         )
     if not layout:
-        examples = "x0,y0,x1,y1 or weight,x,y,z" if lines else "x,y,z,weight or id,x,y,weight"
+        examples = "id,x,y or x0,y0,x1,y1 or weight,x,y,z" if lines else "x,y,z,weight or id,x,y,weight"
         raise ValueError(
             f"{table.place()}: with no header, the meaning of the {table.width} columns is not clear. "
             f"Name each in turn with the columns option, as in {examples}."

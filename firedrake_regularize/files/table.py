@@ -127,6 +127,12 @@ def read_table(
     header, data = _named_header(path, rows, expected) or _first_data(rows)
     if header:
         header, data = _below_header(path, header, data)
+    numbered = [row for row in data if re.fullmatch(r"#\d+", as_text(row.cells[0]))]
+    if 0 < len(numbered) < len(data):
+        # Where every row starts like #3, those are names. Here they are more likely rows that were set aside.
+        warn(f"{_place(path, numbered[0])}: this row, and any other that starts with #, is left out.")
+        lines = {row.line for row in numbered}
+        data = [row for row in data if row.line not in lines]
     if not data:
         raise ValueError(f"{path}: the table has no rows of numbers.")
     return Table(path, *_rectangular(path, header, data, separator), separator, decimal)

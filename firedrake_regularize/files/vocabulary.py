@@ -151,6 +151,8 @@ def usual_roles(names: list[str]) -> list[str | None]:
     # Ends are numbered 0 and 1, or 1 and 2.
     if ["x", "2"] in split and ["x", "0"] not in split:
         split = [[{"1": "0", "2": "1"}.get(word, word) for word in name] for name in split]
+    if ["e"] in split and ["n"] in split and ["x"] not in split:
+        split = [{"e": ["x"], "n": ["y"]}.get(" ".join(name), name) for name in split]
     return [_role(name) for name in split]
 
 
