@@ -139,10 +139,23 @@ def test_an_interrupted_run_writes_its_last_step(run, monkeypatch):
     assert not summary["converged"] and summary["stages"][0]["steps"] == 3
 
 
+def test_a_result_outlives_a_failure_of_its_picture(run, monkeypatch):
+    def fail(result):
+        raise RuntimeError("no fonts")
+
+    monkeypatch.setattr("firedrake_regularize.cli.outputs.plot_overview", fail)
+    summary = run("--domain interval --point 0.3 --stage-one")
+    assert summary["converged"] and summary["warnings"] == ["overview.png could not be made: no fonts"]
+
+
 def on_two_ranks(*flags):
     environment = {key: value for key, value in os.environ.items() if not key.startswith(("PMI", "OMPI_"))}
     environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    environment |= {"OMPI_MCA_rmaps_base_oversubscribe": "1", "PYTHONPATH": str(ROOT)}
+    environment |= {
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "PYTHONPATH": str(ROOT),
+    }
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "firedrake_regularize", *map(str, flags)]
     return subprocess.run(command, capture_output=True, text=True, env=environment, timeout=600)
 

@@ -11,7 +11,8 @@ from . import values
 
 PROGRAM = "firedrake-regularize"
 DOMAINS = {"interval": 1, "square": 2, "disk": 2, "cube": 3, "ball": 3}
-DEFAULT_RTOL = 0.1
+# By dimension. Halving the tolerance takes about four times the cells along a line in 3D.
+DEFAULT_RTOL = {1: 0.1, 2: 0.1, 3: 0.25}
 
 _DESCRIPTION = """\
 Solve  -div(K grad u) + b . grad u + c u = f + g,  where f is made of point, line and surface
@@ -185,7 +186,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add(
         "--rtol",
         type=values.positive,
-        help=f"the tolerance relative to the first mesh's error (default {DEFAULT_RTOL})",
+        help=f"the same, relative to the first error (default {DEFAULT_RTOL[2]}; {DEFAULT_RTOL[3]} in 3D)",
     )
     add(
         "--p",
@@ -194,7 +195,13 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
         help="errors are measured in W^{1,p}, 1 < p <= 2 (default: by the sources)",
     )
     add("--pair", type=str.upper, choices=("P0", "P1"), help="the regularized source's elements (default P0)")
-    add("--degree", type=values.count, metavar="N", help="the degree of the solution's elements (default 2)")
+    add(
+        "--degree",
+        type=values.count,
+        choices=range(1, 7),
+        metavar="N",
+        help="the degree of the solution's elements (default 2)",
+    )
     add("--stage-one", action="store_true", help="only regularize the sources, and solve no equation")
     add("--max-steps", type=values.count, metavar="N", help="stop a stage after N steps")
     add(
@@ -234,8 +241,6 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         for name in ("diffusion", "advection", "reaction", "forcing", "neumann", "degree"):
             if getattr(args, name) not in (None, []):
                 raise UsageError(f"--{name} has no effect with --stage-one, which solves no equation")
-    if args.tol is None and args.rtol is None:
-        args.rtol = DEFAULT_RTOL
     return args
 
 

@@ -95,7 +95,14 @@ def _run(args: Namespace, console: Console) -> int:
         from .job import run
     finally:
         sys.argv = flags
-    result = run(args, pieces, console)
+    from firedrake.exceptions import ConvergenceError
+
+    from ..adaptivity import loop
+
+    try:
+        result = run(args, pieces, console)
+    except ConvergenceError as error:
+        raise ValueError(f"The equation could not be solved; check its coefficients. {error}") from error
     if result.converged:
         return CONVERGED
-    return INTERRUPTED if "interrupt" in result.reason.lower() else NOT_CONVERGED
+    return INTERRUPTED if loop.INTERRUPTED in result.reason else NOT_CONVERGED

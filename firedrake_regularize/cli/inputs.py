@@ -31,9 +31,8 @@ def check_dimension(spec: SourceSpec, corners: np.ndarray, dimension: int) -> No
     elif corners[..., dimension:].any():
         ends = ("", "0", "1") if spec.kind == "lines" else ("",)
         roles = [f"{axis}{end}=none" for axis in "xyz"[dimension:given] for end in ends]
-        advice = (
-            f" To ignore the rest of a table's, add --columns {','.join(roles)}." if spec.from_file else ""
-        )
+        advice = f" If a column was misread, set --columns; to ignore it, add --columns {','.join(roles)}."
+        advice = advice if spec.from_file else ""
     else:
         return
     raise ValueError(f"{spec}: the source is {given}D, and the mesh is {dimension}D.{advice}")

@@ -14,6 +14,7 @@ from ..regularization import regularize
 from ..results import Regularization, Solution
 from ..sources import LineSource, PointSource, Source, SurfaceSource
 from ..two_stage import regularize_then_solve
+from .arguments import DEFAULT_RTOL
 from .console import Console
 from .domains import unit_domain
 from .folder import staged
@@ -31,6 +32,8 @@ def run(args: Namespace, pieces: list[Pieces], console: Console) -> Regularizati
     source, records = _source(args, pieces, mesh, console)
     dirichlet, neumann = _conditions(args, mesh)
 
+    if args.tol is None and args.rtol is None:
+        args.rtol = DEFAULT_RTOL[mesh.geometric_dimension]
     options = _given(args, "p", "pair", "tol", "rtol", "max_steps", "max_dofs")
     options["progress"] = lambda step: console.say(str(step))
     result: Regularization | Solution

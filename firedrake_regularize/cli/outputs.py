@@ -10,6 +10,7 @@ import firedrake as fd
 
 from .. import __version__
 from ..adaptivity.loop import Step
+from ..diagnostics import warn
 from ..parallel import on_root
 from ..plotting import plot_overview
 from ..results import Regularization, Solution
@@ -53,11 +54,14 @@ def write_results(result: Regularization | Solution, summary: dict[str, Any], fo
     for name, stage in zip(("source", "solution"), _stages(result), strict=False):
         function = fd.Function(stage.function.function_space(), val=stage.function.dat, name=name)
         fd.VTKFile(str(folder / "paraview" / f"{name}.pvd"), comm=comm).write(function)
-    figure = plot_overview(result)
+    try:
+        if (figure := plot_overview(result)) is not None:
+            figure.savefig(folder / "overview.png", dpi=130)
+    except Exception as error:  # The run may have taken hours, and is worth more than its picture.
+        (folder / "overview.png").unlink(missing_ok=True)
+        warn(f"overview.png could not be made: {error}")
 
     def write_on_root() -> None:
-        assert figure is not None
-        figure.savefig(folder / "overview.png", dpi=130)
         with open(folder / "history.csv", "w", newline="") as stream:
             writer = csv.DictWriter(stream, [field.name for field in fields(Step)], lineterminator="\n")
             writer.writeheader()
