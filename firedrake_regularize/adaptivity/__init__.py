@@ -1,0 +1,7 @@
+"""The solve-estimate-mark-refine loop and its parts."""
+
+from .loop import Step
+from .marking import Doerfler, Maximum
+from .refiners import NetgenRefiner, PlexRefiner
+
+__all__ = ["Doerfler", "Maximum", "NetgenRefiner", "PlexRefiner", "Step"]

@@ -1,0 +1,224 @@
+"""The one adaptive loop that both stages run."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import firedrake as fd
+import numpy as np
+from firedrake.exceptions import ConvergenceError
+from firedrake.petsc import PETSc
+
+from ..diagnostics import ProjectionError, positive_number, whole_number
+from ..meshes.cells import cells_of, notes
+from ..meshes.labels import names
+from ..meshes.nodes import cell_function
+from ..meshes.transfer import element_of
+from ..parallel import anywhere, lp_norm, total
+from .interrupts import deferred_interrupts
+from .marking import Marking
+from .refiners import Refiner
+
+Result = TypeVar("Result")
+
+#: Cells smaller than this many rounding errors of their coordinates are not refined.
+SMALLEST_CELL = 512
+INTERRUPTED = "The run was interrupted; this is its last completed step."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """The record of one step.
+
+    Attributes
+    ----------
+    stage
+        1 for the regularization, 2 for the PDE.
+    dofs, cells
+        The size of the system and of the mesh.
+    estimate
+        In stage one, the paper's ||r||^(q-1). In stage two, the estimate of the PDE's error.
+    oscillation
+        The part of the error of f_n that the paper's estimate cannot see. It is None where it
+        is not measured: in stage two, without a tolerance, and with ``oscillation=False``.
+    error
+        Both together. This is what is compared with the tolerance.
+    seconds
+        The time of the step, with the refinement that made its mesh.
+    """
+
+    stage: int
+    dofs: int
+    cells: int
+    estimate: float
+    oscillation: float | None
+    error: float
+    seconds: float
+
+    def __str__(self) -> str:
+        return (
+            f"stage {self.stage}  {self.cells:>9,} cells  {self.dofs:>9,} unknowns  "
+            f"estimate {self.estimate:.3e}  error {self.error:.3e}  {self.seconds:6.2f} s"
+        )
+
+
+@dataclass(frozen=True)
+class State(Generic[Result]):
+    """What solving and estimating on one mesh gives: the error of each cell, and the spaces of the unknowns."""
+
+    result: Result
+    mesh: fd.MeshGeometry
+    spaces: tuple[Any, ...]
+    estimate: float
+    errors: np.ndarray
+    has_oscillation: bool = False
+
+
+@dataclass(frozen=True)
+class Run(Generic[Result]):
+    """The best state of a loop, with its step and why the loop ended."""
+
+    state: State[Result]
+    step: Step
+    history: tuple[Step, ...]
+    converged: bool
+    reason: str
+
+
+@dataclass(frozen=True)
+class Loop:
+    """Solve, estimate, mark and refine, until the error is within a tolerance or a limit is reached."""
+
+    p: float
+    tol: float | None
+    rtol: float | None
+    marking: Marking
+    refiner: Refiner
+    max_steps: int
+    max_dofs: int
+    progress: bool | Callable[[Step], object]
+
+    def __post_init__(self) -> None:
+        for name in ("tol", "rtol"):
+            if getattr(self, name) is not None:
+                positive_number(name, getattr(self, name))
+        for name in ("max_steps", "max_dofs"):
+            whole_number(name, getattr(self, name), least=0)
+        for name, example in (("marking", "Maximum(0.5)"), ("refiner", "NetgenRefiner()")):
+            if not callable(getattr(self, name)) or isinstance(getattr(self, name), type):
+                raise ValueError(f"{name} must be an object such as {example}, not {getattr(self, name)!r}.")
+
+    def run(
+        self,
+        stage: int,
+        mesh: fd.MeshGeometry,
+        solve: Callable[[fd.MeshGeometry], State[Result]],
+        remesh: Callable[[State[Result], float], fd.MeshGeometry] | None = None,
+    ) -> Run[Result]:
+        """Run from a mesh. ``remesh``, given the state and the tolerance, replaces marking and refining."""
+        clock, state = time.perf_counter(), solve(mesh)
+        best = last = state, self._record(stage, state, clock)
+        history, tolerance = [last[1]], max(self.tol or 0, (self.rtol or 0) * last[1].error)
+        if self.tol is None and self.rtol is None:
+            return Run(*last, tuple(history), True, "No tolerance was given, so the mesh was not refined.")
+        try:
+            with deferred_interrupts(mesh.comm) as check_interrupt:
+                self._report(last[1], mesh)
+                while last[1].error > tolerance:
+                    check_interrupt()
+                    clock, state = time.perf_counter(), last[0]
+                    self._check_limits(state, len(history), tolerance)
+                    mesh = remesh(state, tolerance) if remesh else self._refine(state)
+                    self._check_size(state, mesh)
+                    state = solve(mesh)
+                    PETSc.garbage_cleanup(mesh.comm)
+                    last = state, self._record(stage, state, clock)
+                    history.append(last[1])
+                    best = min(last, best, key=lambda pair: pair[1].error)
+                    self._report(last[1], mesh)
+        except (KeyboardInterrupt, PETSc.Error) as error:
+            # PETSc wraps an interrupt that arrives inside one of its callbacks.
+            if not any(
+                isinstance(cause, KeyboardInterrupt) for cause in (error, error.__cause__, error.__context__)
+            ):
+                raise
+            return Run(*last, tuple(history), False, INTERRUPTED)
+        except _Stop as stop:
+            reason = str(stop)
+        except (ConvergenceError, ProjectionError) as error:
+            reason = f"The solver failed on the next mesh; change its options. It said: {error}"
+        else:
+            return Run(*last, tuple(history), True, f"The error is within the tolerance {tolerance:.3g}.")
+        return Run(
+            *best, tuple(history), False, f"The error {best[1].error:.3g} is above {tolerance:.3g}. {reason}"
+        )
+
+    def _record(self, stage: int, state: State[Result], started: float) -> Step:
+        comm = state.mesh.comm
+        error = lp_norm(comm, state.errors, self.p)
+        if not np.isfinite(error):
+            raise ValueError(
+                f"The error estimate of stage {stage} is not finite; check the data and coefficients."
+            )
+        seen = min(state.estimate / error, 1.0) if error else 1.0
+        return Step(
+            stage=stage,
+            dofs=sum(int(space.dim()) for space in state.spaces),
+            cells=int(total(comm, len(state.errors))),
+            estimate=state.estimate,
+            oscillation=error * (1 - seen**self.p) ** (1 / self.p) if state.has_oscillation else None,
+            error=error,
+            seconds=comm.bcast(time.perf_counter() - started),
+        )
+
+    def _report(self, step: Step, mesh: fd.MeshGeometry) -> None:
+        if callable(self.progress):
+            self.progress(step)
+        elif self.progress and mesh.comm.rank == 0:
+            print(step, flush=True)
+
+    def _check_limits(self, state: State[Result], steps: int, tolerance: float) -> None:
+        if steps >= self.max_steps:
+            raise _Stop(f"The run reached max_steps = {self.max_steps}; raise it, or the tolerance.")
+        if lp_norm(state.mesh.comm, state.errors * _too_small(state.mesh), self.p) > tolerance:
+            raise _Stop(self._rounding_advice())
+
+    def _rounding_advice(self) -> str:
+        return (
+            f"Cells are down to the rounding size of their coordinates. Take a smaller p than {self.p:.4g}, "
+            "for which the error falls faster with the cell size (p=None chooses one), or a larger tolerance."
+        )
+
+    def _refine(self, state: State[Result]) -> fd.MeshGeometry:
+        mesh, small = state.mesh, _too_small(state.mesh)
+        marked = self.marking(cell_function(mesh, state.errors * ~small, "indicators"), self.p)
+        if anywhere(mesh.comm, np.shape(marked) != small.shape):
+            raise ValueError("The marking must return one flag for each cell that the rank owns.")
+        marks = np.asarray(marked, dtype=bool) & ~small
+        if not anywhere(mesh.comm, marks):
+            raise _Stop(
+                self._rounding_advice() if anywhere(mesh.comm, small) else "The marking chose no cell."
+            )
+        refined = self.refiner(mesh, cell_function(mesh, marks, "marks"))
+        if total(mesh.comm, len(cells_of(refined))) <= total(mesh.comm, len(marks)):
+            raise _Stop("The refiner added no cell.")
+        notes(refined).setdefault("names", names(mesh))
+        return refined
+
+    def _check_size(self, state: State[Result], mesh: fd.MeshGeometry) -> None:
+        dofs = sum(fd.FunctionSpace(mesh, element_of(space)).dim() for space in state.spaces)
+        if dofs > self.max_dofs:
+            raise _Stop(
+                f"The next mesh has {dofs:,} unknowns, more than max_dofs = {self.max_dofs:,}; "
+                "raise it, or the tolerance."
+            )
+
+
+class _Stop(Exception):
+    """A limit was reached; the message says what to change."""
+
+
+def _too_small(mesh: fd.MeshGeometry) -> np.ndarray:
+    cells = cells_of(mesh)
+    return cells.diameters < SMALLEST_CELL * cells.rounding

@@ -1,0 +1,40 @@
+"""The warning and the error that the package adds, and checks of plain arguments."""
+
+import inspect
+import math
+import numbers
+import warnings
+from pathlib import Path
+
+
+class RegularizationWarning(UserWarning):
+    """A run stopped short, or part of a source has no effect."""
+
+
+class ProjectionError(RuntimeError):
+    """The solver of the projection did not converge."""
+
+
+def warn(message: str) -> None:
+    """Issue a `RegularizationWarning` that points at the caller's own line."""
+    package = str(Path(__file__).parent)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RegularizationWarning, stacklevel=level)
+
+
+def positive_number(name: str, value: object) -> float:
+    """Return ``value`` as a float, or raise `ValueError` unless it is finite and positive."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def whole_number(name: str, value: object, least: int = 1) -> int:
+    """Return ``value`` as an int, or raise `ValueError` unless it is whole and at least ``least``."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if number.is_integer() and number >= least:
+            return int(number)
+    raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Error indicators: the dual norms of residuals on richer spaces, cell by cell."""

@@ -1,0 +1,74 @@
+"""The norm W^{-1,p} of a residual, localized to the cells."""
+
+import numpy as np
+
+from ..meshes.basis import basis_of
+from ..meshes.cells import cells_of
+from ..meshes.nodes import Nodes, Space
+from ..parallel import largest
+from ..projection.duality import DualityMap
+from ..projection.elements import element, scaled_geometry
+
+
+class DualNorm:
+    """Measures a functional R on a Lagrange space by the gradient of the e with -Laplace(e) = R.
+
+    For the residual of Poisson's equation, e is the error itself. The residual of a discrete
+    solution oscillates, so a few smoothing steps find e. They are Chebyshev's rather than those
+    of conjugate gradients, which would attend to the smallest cells alone.
+    """
+
+    def __init__(self, space: Space, duality: DualityMap) -> None:
+        self._cells, self._duality, self.nodes = cells_of(space.mesh()), duality, Nodes(space)
+        basis = basis_of(space)
+        self._element = element(basis, max(2 * basis.degree - 2, 2))
+        self._metric = self._element.metric(scaled_geometry(self._cells, 2))
+        self._blocks = self._element.blocks(len(self._cells))
+
+    def diagonal(self) -> np.ndarray:
+        """Give the diagonal of the stiffness matrix."""
+        return self.nodes.assemble(self._metric @ np.einsum("kaa->ka", self._element.stiffness))
+
+    def _apply(self, e: np.ndarray) -> np.ndarray:
+        stiffness = self._element.stiffness
+        side_by_side = np.hstack(list(stiffness))
+        products = np.empty(self.nodes.of_cells.shape)
+        for block in self._blocks:
+            parts = (e.take(self.nodes.of_cells[block]) @ side_by_side).reshape(-1, *stiffness.shape[:2])
+            products[block] = (self._metric[block, None] @ parts)[:, 0]
+        return self.nodes.assemble(products)
+
+    def of_residual(self, residual: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """Give each cell's share of the norm of a residual, tested with functions that vanish at ``fixed``."""
+        stiffness, row_sums = self._element.stiffness, np.empty(self.nodes.of_cells.shape)
+        for block in self._blocks:
+            row_sums[block] = np.abs(np.tensordot(self._metric[block], stiffness, 1)).sum(axis=2)
+        # With absolute row sums as the preconditioner the spectrum lies in (0, 1] on any mesh,
+        # which is all that Chebyshev's iteration of the fourth kind needs to know.
+        inverse = ~fixed / self.nodes.assemble(row_sums).clip(min=np.finfo(float).tiny)
+        residual = self.nodes.share(residual) * ~fixed
+        e, step = np.zeros_like(residual), np.zeros_like(residual)
+        for k in range(1, self._steps() + 1):
+            if k > 1:
+                residual = residual - self._apply(step) * ~fixed
+            step = (2 * k - 3) / (2 * k + 1) * step + (8 * k - 4) / (2 * k + 1) * inverse * residual
+            e += step
+        return self.of_gradient(e)
+
+    def _steps(self) -> int:
+        """Smooth for longer on stretched cells, along which the stiffness is small."""
+        cells = self._cells
+        stretch = largest(cells.comm, cells.diameters / cells.heights().min(axis=1))
+        return int(np.clip(stretch / 2, 8, 64))
+
+    def of_gradient(self, values: np.ndarray) -> np.ndarray:
+        """Give the L^p norm on each cell of the gradient of the function with these values, halo included."""
+        p, norms = self._duality.p, np.empty(len(self._cells))
+        scale = largest(self._cells.comm, np.abs(values)) or 1.0
+        geometry = scaled_geometry(self._cells, p)
+        for block in self._blocks:
+            gradient = self._element.gradient(
+                geometry[block], values.take(self.nodes.of_cells[block]) / scale
+            )
+            norms[block] = self._duality.power(gradient, p) @ self._element.weights
+        return scale * norms ** (1 / p)

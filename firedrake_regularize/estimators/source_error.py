@@ -1,0 +1,62 @@
+"""The error of f_n, including the oscillation to which the paper's estimate is blind."""
+
+import firedrake as fd
+import numpy as np
+
+from ..meshes.basis import basis_of
+from ..meshes.cells import Cells, cells_of
+from ..meshes.labels import Boundary, boundary_nodes
+from ..meshes.nodes import Nodes, cell_values
+from ..parallel import largest
+from ..projection.duality import DualityMap
+from ..projection.solver import Projection, checked_load
+from ..sources.base import Source, terms
+from ..sources.concentrated import Concentrated
+from .dual_norm import DualNorm
+
+#: The richer space resolves the source down to about this fraction of a cell.
+RESOLVED = 0.25
+#: The error of a unit mass on a cell of unit size, when nothing cancels it.
+UNIT_ERROR = 0.15
+
+
+def source_errors(
+    source: Source, projection: Projection, boundary: Boundary, duality: DualityMap, rate: float
+) -> np.ndarray:
+    """Estimate ||f - f_n|| on each cell, for a source whose error falls like h^rate."""
+    cells, f_n = cells_of(projection.mesh), projection.function
+    test_degree = projection.residual.ufl_element().embedded_subdegree
+    space = fd.FunctionSpace(cells.mesh, "CG", max(test_degree + 1, 3))
+    norm, fixed = DualNorm(space, duality), boundary_nodes(space, boundary)
+    load = checked_load(source, space)
+    mass = basis_of(f_n.function_space()).mass(basis_of(space))
+    residual = load - norm.nodes.assemble(cell_values(f_n) @ mass * cells.volumes[:, None])[: len(load)]
+    if largest(cells.comm, np.abs(residual * ~fixed[: len(load)])) <= 1e-13 * largest(
+        cells.comm, np.abs(load)
+    ):
+        return np.zeros(len(cells))
+    seen = norm.of_residual(residual, fixed)
+
+    # A source may cancel within a cell: a doublet of wells, or a well and its image in a Dirichlet
+    # boundary. What is seen then falls like their distance, but the error only like its power.
+    uncancelled = (
+        UNIT_ERROR * _absolute_density(source, cells) * cells.volumes ** (1 / duality.p + 1 / cells.dim)
+    )
+    seen = np.maximum(seen, (seen > 1e-11 * uncancelled) * seen**rate * uncancelled ** (1 - rate))
+    # Each finer scale holds a fixed fraction of the error of the last. Near the critical p, that is most of it.
+    whole = seen / (1 - RESOLVED ** (rate * duality.p)) ** (1 / duality.p)
+    return np.maximum(whole, projection.indicators.dat.data_ro)
+
+
+def _absolute_density(source: Source, cells: Cells) -> np.ndarray:
+    """Spread the absolute strength of points, lines and surfaces over the cells around their vertices."""
+    nodes = Nodes(fd.FunctionSpace(cells.mesh, "CG", 1))
+    strengths = np.zeros(nodes.size)
+    for weight, part in terms(source):
+        if isinstance(part, Concentrated):
+            owners, corners, sizes = part.pieces(cells)
+            strengths += nodes.assemble(
+                abs(weight) * sizes[:, None] * corners.mean(axis=1).clip(min=0), owners
+            )
+    volumes = nodes.assemble(cells.volumes.repeat(cells.dim + 1) / (cells.dim + 1))
+    return (strengths[nodes.of_cells] / volumes[nodes.of_cells]).mean(axis=1)

@@ -1,0 +1,1 @@
+"""Firedrake meshes and spaces as arrays: cells, bases, labels and curved geometry."""

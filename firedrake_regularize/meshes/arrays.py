@@ -1,0 +1,109 @@
+"""A whole mesh as arrays on one rank, and back."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .cells import Cells, stratum
+from .labels import CELL_LABEL, FACET_LABEL, label_ids
+from .nodes import Nodes
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """Cells or facets. An entity may carry several ids, so each has a kind, which stands for a set of ids."""
+
+    vertices: np.ndarray
+    kinds: np.ndarray
+    ids: list[tuple[int, ...]]
+
+    def having(self, label: int) -> np.ndarray:
+        """Flag the entities that carry an id."""
+        return np.array([label in ids for ids in self.ids], dtype=bool)[self.kinds]
+
+
+@dataclass(frozen=True)
+class MeshArrays:
+    """The vertices, the cells and the labelled facets of a mesh."""
+
+    points: np.ndarray
+    cells: Simplices
+    facets: Simplices
+
+
+def gather_rows(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """Join the ranks' arrays on rank 0; the other ranks get an empty one."""
+    parts = comm.gather(rows) if comm.size > 1 else [rows]
+    return rows[:0] if parts is None else np.concatenate(parts)
+
+
+def vertex_numbers(cells: Cells) -> np.ndarray:
+    """Number this rank's vertices, halo included, in the order in which `gather` lists them."""
+    nodes = Nodes(fd.FunctionSpace(cells.mesh, "CG", 1))
+    return nodes.share(np.arange(nodes.owned) + (cells.comm.exscan(nodes.owned) or 0))
+
+
+def labelled_facets(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]:
+    """List the labelled facets of owned cells: their cells, their vertices, and which of the ids they carry."""
+    ids = label_ids(cells.mesh, FACET_LABEL)
+    strata = [stratum(cells.mesh, FACET_LABEL, label) for label in ids]
+    owners, opposite = np.nonzero(np.isin(cells.facets, np.concatenate([[-1], *strata])))
+    others = np.array([np.delete(np.arange(cells.dim + 1), vertex) for vertex in range(cells.dim + 1)])
+    vertices = cells.vertices[owners[:, None], others[opposite]]
+    return owners, vertices, _membership(cells.facets[owners, opposite], strata), ids
+
+
+def _membership(points: np.ndarray, strata: list[np.ndarray]) -> np.ndarray:
+    return (
+        np.array([np.isin(points, part) for part in strata], dtype=bool).reshape(len(strata), len(points)).T
+    )
+
+
+def _simplices(vertices: np.ndarray, membership: np.ndarray, ids: list[int]) -> Simplices:
+    kinds = np.zeros(len(vertices), dtype=int)
+    for column in membership.T:
+        kinds = np.unique(2 * kinds + column, return_inverse=True)[1]
+    examples = membership[np.unique(kinds, return_index=True)[1]]
+    return Simplices(vertices, kinds, [tuple(np.compress(row, ids).tolist()) for row in examples])
+
+
+def gather(cells: Cells) -> MeshArrays:
+    """Collect a mesh on rank 0, with its cells in the order of `gather_rows`. Collective."""
+    mesh, comm, numbers = cells.mesh, cells.comm, vertex_numbers(cells)
+    points = gather_rows(comm, cells.points[: mesh.coordinates.node_set.size])
+    cell_ids = label_ids(mesh, CELL_LABEL)
+    inside = _membership(
+        mesh.cell_closure[: len(cells), -1], [stratum(mesh, CELL_LABEL, i) for i in cell_ids]
+    )
+    _, facets, carried, facet_ids = labelled_facets(cells)
+    # An interior facet is seen from both of its cells.
+    facets, first = np.unique(np.sort(gather_rows(comm, numbers[facets]), axis=1), axis=0, return_index=True)
+    return MeshArrays(
+        points,
+        _simplices(gather_rows(comm, numbers[cells.vertices]), gather_rows(comm, inside), cell_ids),
+        _simplices(facets, gather_rows(comm, carried)[first], facet_ids),
+    )
+
+
+def to_plex(arrays: MeshArrays, comm: MPI.Comm) -> PETSc.DMPlex:
+    """Make a labelled DMPlex of the arrays on rank 0. Collective."""
+    plex = plex_from_cell_list(arrays.points.shape[1], arrays.cells.vertices, arrays.points, comm)
+    first_vertex = plex.getDepthStratum(0)[0]
+    # petsc4py can only find facets one at a time, but few facets are labelled.
+    corners = (arrays.facets.vertices + first_vertex).tolist()
+    facets = np.array([corner[0] if len(corner) == 1 else plex.getFullJoin(corner)[0] for corner in corners])
+    for name, simplices, points in (
+        (CELL_LABEL, arrays.cells, np.arange(len(arrays.cells.kinds))),
+        (FACET_LABEL, arrays.facets, facets),
+    ):
+        labels = sorted(set().union(*simplices.ids))
+        if comm.bcast(bool(labels)):
+            plex.createLabel(name)
+        for label in labels:
+            members = np.sort(points[simplices.having(label)]).astype(PETSc.IntType)
+            plex.getLabel(name).setStratumIS(label, PETSc.IS().createGeneral(members, comm=PETSc.COMM_SELF))
+    return plex

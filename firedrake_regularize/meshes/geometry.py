@@ -1,0 +1,184 @@
+"""The curved boundary behind a Netgen mesh: snapping to it, and how far the mesh is from it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import netgen.meshing
+import numpy as np
+from firedrake.cython import dmcommon
+
+from ..parallel import anywhere, largest, on_root
+from .arrays import MeshArrays, gather_rows, labelled_facets, vertex_numbers
+from .basis import quadrature
+from .cells import Cells, adjugates, cells_of, measures, notes
+from .nodes import Nodes, sum_by
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A Netgen mesh, of which only rank 0's geometry is used, and the affine map from it to our coordinates."""
+
+    netgen_mesh: Any
+    matrix: np.ndarray
+    shift: np.ndarray
+
+    @property
+    def unmoved(self) -> bool:
+        """Whether Netgen's coordinates are ours."""
+        return not self.shift.any() and np.array_equal(self.matrix, np.eye(len(self.shift)))
+
+    def attach(self, points: np.ndarray, facets: np.ndarray, ids: np.ndarray) -> Any:
+        """Make a Netgen mesh of facets; Netgen projects their vertices onto the parts with these ids."""
+        dim, source = points.shape[1], self.netgen_mesh
+        made = netgen.meshing.Mesh(dim=dim)
+        made.SetGeometry(source.GetGeometry())
+        made.AddPoints(np.ascontiguousarray((points - self.shift) @ np.linalg.inv(self.matrix)))
+        for index, part in enumerate(
+            source.EdgeDescriptors() if dim == 2 else source.FaceDescriptors(), start=1
+        ):
+            made.Add(part)
+            if (ids == index).any():
+                data = np.ascontiguousarray(facets[ids == index], dtype=np.int32)
+                made.AddElements(dim=dim - 1, index=index, data=data, base=0, project_geometry=True)
+        return made
+
+    def displacements(
+        self, points: np.ndarray, facets: np.ndarray, ids: np.ndarray, noise: float
+    ) -> np.ndarray:
+        """Give the moves that take the vertices of facets onto the geometry; straight parts stay exact."""
+        moved = points
+        # Where curved faces meet, projecting onto each in turn converges to their common edge.
+        for _ in range(20 if len(points) else 0):
+            projected = self.attach(moved, facets, ids)  # its coordinates live no longer than it does
+            before, moved = moved, projected.Coordinates() @ self.matrix + self.shift
+            if np.abs(moved - before).max() <= noise:
+                break
+        return np.where(np.abs(moved - points).max(axis=1, keepdims=True) > noise, moved - points, 0)
+
+    def matching_mesh(self, arrays: MeshArrays) -> Any:
+        """Make the Netgen mesh that Firedrake expects beside a mesh that came from Netgen."""
+        dim, cells, facets = arrays.points.shape[1], arrays.cells, arrays.facets
+        made = self.attach(
+            arrays.points, facets.vertices, np.array([ids[0] for ids in facets.ids])[facets.kinds]
+        )
+        for index, name in enumerate(self.netgen_mesh.GetRegionNames(codim=0), start=1):
+            made.SetMaterial(index, name)
+        for part in self.netgen_mesh.FaceDescriptors() if dim == 2 else ():
+            made.Add(part)
+        for kind, ids in enumerate(cells.ids):
+            data = np.ascontiguousarray(cells.vertices[cells.kinds == kind], dtype=np.int32)
+            made.AddElements(dim=dim, index=ids[0] if ids else 1, data=data, base=0)
+        return made
+
+
+def _noise(cells: Cells) -> float:
+    return 1e-11 * cells.extent + 8 * cells.rounding
+
+
+def geometry_of(cells: Cells) -> Geometry | None:
+    """Find the geometry of a mesh, following any shift, scaling or rotation of its coordinates. Collective.
+
+    A mesh that was deformed in another way, or has no geometry, is its own polygonal geometry.
+    """
+    known = notes(cells.mesh)
+    if known.get("geometry", (None,))[0] is not cells:
+        known["geometry"] = cells, _find_geometry(cells)
+    return known["geometry"][1]
+
+
+def _find_geometry(cells: Cells) -> Geometry | None:
+    mesh, dim = cells.mesh, cells.dim
+    first = notes(mesh).get("inherited geometry")
+    if first is None and hasattr(mesh, "netgen_mesh") and dim > 1:
+        if not mesh.comm.bcast(
+            type(mesh.netgen_mesh.GetGeometry()).__name__ in ("NetgenGeometry", "NoneType")
+        ):
+            first = Geometry(mesh.netgen_mesh, np.eye(dim), np.zeros(dim))
+    if first is None:
+        return None
+    # The DMPlex keeps the coordinates that the mesh was made with.
+    section = mesh.coordinates.function_space().dm.getLocalSection()
+    original = dmcommon.reordered_coords(mesh.topology_dm, section, cells.points.shape)
+    geometry = first
+    if anywhere(cells.comm, original != cells.points):
+        old, new = (np.concatenate(cells.comm.allgather(points)) for points in (original, cells.points))
+        matrix = np.linalg.lstsq(old - old.mean(axis=0), new - new.mean(axis=0), rcond=None)[0]
+        shift = new.mean(axis=0) - old.mean(axis=0) @ matrix
+        if np.abs(old @ matrix + shift - new).max() > 100 * _noise(cells):
+            return None
+        geometry = Geometry(first.netgen_mesh, first.matrix @ matrix, first.shift @ matrix + shift)
+    if "inherited geometry" in notes(mesh):
+        return geometry
+    # Netgen may report a geometry that is not the mesh's, as after Mesh.Scale.
+    fits = largest(cells.comm, np.abs(_vertex_displacements(cells, geometry))) <= 1e-4 * cells.extent
+    return geometry if fits else None
+
+
+def _facets(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    owners, vertices, carried, ids = labelled_facets(cells)
+    return owners, vertices, np.array(ids)[carried.argmax(axis=1)] if ids else owners
+
+
+def _displacements(
+    cells: Cells, geometry: Geometry, keys: np.ndarray, corners: np.ndarray, ids: np.ndarray
+) -> Any:
+    """Project the corners of all ranks' facets on rank 0; corners with the same key are one vertex."""
+    keys, corners, ids = (gather_rows(cells.comm, rows) for rows in (keys, corners, ids))
+
+    def project() -> tuple[np.ndarray, np.ndarray]:
+        distinct, first, facets = np.unique(keys, return_index=True, return_inverse=True)
+        points = corners.reshape(-1, cells.dim)[first]
+        return distinct, geometry.displacements(points, facets.reshape(keys.shape), ids, _noise(cells))
+
+    return cells.comm.bcast(on_root(cells.comm, project))
+
+
+def _vertex_displacements(cells: Cells, geometry: Geometry) -> np.ndarray:
+    numbers, (_, vertices, ids) = vertex_numbers(cells), _facets(cells)
+    distinct, moves = _displacements(cells, geometry, numbers[vertices], cells.points[vertices], ids)
+    displacements, moving = np.zeros_like(cells.points), np.isin(numbers, distinct)
+    displacements[moving] = moves[np.searchsorted(distinct, numbers[moving])]
+    return displacements
+
+
+def snap(mesh: fd.MeshGeometry, geometry: Geometry) -> None:
+    """Give a new mesh a geometry and move its boundary vertices onto it, as far as its cells allow."""
+    cells = cells_of(mesh)
+    notes(mesh)["inherited geometry"] = geometry
+    moves = _vertex_displacements(cells, geometry)
+    if not anywhere(cells.comm, moves):
+        return
+    nodes, before = Nodes(fd.FunctionSpace(mesh, "CG", 1)), adjugates(cells.corners())[1]
+    while True:
+        crushed = adjugates((cells.points + moves)[cells.vertices])[1] / before < 0.1
+        if not anywhere(cells.comm, crushed):
+            break
+        moves[nodes.assemble(np.ones((crushed.sum(), cells.dim + 1)), crushed) > 0] /= 2
+    notes(mesh)["before snapping"] = cells
+    mesh.coordinates.dat.data_wo_with_halos[:] = cells.points + moves
+    copy_coordinates_to_plex(mesh, mesh.topology_dm)
+
+
+def copy_coordinates_to_plex(mesh: fd.MeshGeometry, plex: Any) -> None:
+    """Give a DMPlex with the topology of a mesh the mesh's present coordinates."""
+    cells, first = cells_of(mesh), plex.getDepthStratum(0)[0]
+    coordinates = plex.getCoordinatesLocal().copy()
+    corners = mesh.cell_closure[:, : cells.dim + 1] - first
+    coordinates.array.reshape(-1, cells.dim)[corners] = cells.points[
+        mesh.coordinates.cell_node_map().values_with_halo
+    ]
+    plex.setCoordinatesLocal(coordinates)
+
+
+def slivers(cells: Cells) -> np.ndarray:
+    """Give the volume between each cell's facets and the curved boundary that they stand for. Collective."""
+    geometry = geometry_of(cells)
+    if geometry is None:
+        return np.zeros(len(cells))
+    owners, vertices, ids = _facets(cells)
+    # The gap is nearly quadratic, and this rule has as many points as a facet has corners.
+    samples = quadrature(cells.dim - 1, 2)[0] @ cells.points[vertices]
+    keys = np.arange(vertices.size).reshape(vertices.shape) + (cells.comm.exscan(vertices.size) or 0)
+    gaps = np.linalg.norm(_displacements(cells, geometry, keys, samples, ids)[1][keys], axis=2).mean(axis=1)
+    return sum_by(owners, gaps * measures(cells.points[vertices]), len(cells))

@@ -1,0 +1,130 @@
+"""Carrying Functions to another mesh of the same domain."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.ufl import MixedElement
+
+from ..parallel import anywhere
+from .basis import basis_of
+from .cells import Cells, cells_of, notes
+from .locate import clamp, find
+from .nodes import Space, cell_values
+
+
+def transfer(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
+    """Give a Function on another mesh, in the space of the same element. Collective.
+
+    On a refinement of its own mesh the result is the same function. Otherwise it is an interpolant, and
+    where the new mesh reaches beyond the old one it takes the nearest values.
+    """
+    result = fd.Function(fd.FunctionSpace(mesh, element_of(function.function_space())), name=function.name())
+    transfer_into(result, function)
+    return result
+
+
+def element_of(space: Space) -> ufl.AbstractFiniteElement:
+    """Give a space's element in a form that is tied to no mesh."""
+    return MixedElement([part.ufl_element() for part in space]) if len(space) > 1 else space.ufl_element()
+
+
+def transfer_into(target: fd.Function, function: fd.Function, from_parent: bool = False) -> None:
+    """Do as `transfer` does. ``from_parent`` says that the target's mesh was refined from the function's."""
+    for new, old in zip(target.subfunctions, function.subfunctions, strict=True):
+        if old.ufl_element().family() == "Real":
+            new.dat.data_wo[:] = old.dat.data_ro
+        elif _is_nodal(old.function_space()):
+            _transfer_nodal(new, old, from_parent)
+        else:
+            broken = fd.Function(_broken_space(new.function_space()))
+            _transfer_nodal(
+                broken, fd.Function(_broken_space(old.function_space())).interpolate(old), from_parent
+            )
+            try:
+                new.interpolate(broken)
+            except NotImplementedError:  # the element has no dual basis
+                new.project(broken)
+
+
+def _is_nodal(space: Space) -> bool:
+    element = space.ufl_element()
+    scalar = element.sub_elements[0] if element.sub_elements else element
+    families = ("Lagrange", "Discontinuous Lagrange")
+    return scalar.family() in families and scalar.variant() in (None, "spectral", "equispaced", "gll", "gl")
+
+
+def _broken_space(space: Space) -> Space:
+    degree = space.ufl_element().embedded_superdegree
+    if space.value_shape:
+        return fd.TensorFunctionSpace(space.mesh(), "DG", degree, shape=space.value_shape)
+    return fd.FunctionSpace(space.mesh(), "DG", degree)
+
+
+def _transfer_nodal(new: fd.Function, old: fd.Function, from_parent: bool) -> None:
+    space = new.function_space()
+    cells = cells_of(space.mesh())
+    # Snapping to a curved boundary moves children out of their parents.
+    nested = notes(space.mesh()).get("before snapping", cells) if from_parent else cells
+    nodes = space.cell_node_map().values_with_halo
+    corners = nested.points[space.mesh().coordinates.cell_node_map().values_with_halo]
+    # Differences from the first corner keep nodes at vertices exact in map coordinates.
+    points = corners[:, :1] + basis_of(space).nodes() @ (corners - corners[:, :1])
+    data = new.dat.data_wo.reshape(-1, space.block_size)
+    if space.finat_element.is_dg():
+        data[nodes[: len(cells)]] = _evaluate(old, nested.corners().mean(axis=1), points[: len(cells)], False)
+    else:
+        places = np.empty((space.node_set.total_size, cells.dim))
+        places[nodes] = points
+        data[:] = _evaluate(old, places[: len(data)], places[: len(data), None], True)[:, 0]
+
+
+def _evaluate(
+    function: fd.Function, anchors: np.ndarray, points: np.ndarray, stay_inside: bool
+) -> np.ndarray:
+    """Evaluate at ``points[n, m]`` the polynomial of the cell nearest to ``anchors[n]``, on whichever rank."""
+    space = function.function_space()
+    cells, basis = cells_of(space.mesh()), basis_of(space)
+    coefficients = cell_values(function).reshape(len(cells), basis.size, space.block_size)
+    values = np.empty((*points.shape[:2], space.block_size))
+    distances = np.full(len(anchors), np.inf)
+    boxes = cells.comm.allgather(
+        (cells.points.min(axis=0, initial=np.inf), cells.points.max(axis=0, initial=-np.inf))
+    )
+    reach = 4 * cells.rounding
+    while anywhere(cells.comm, lost := np.isinf(distances)):
+        if reach > cells.extent:
+            raise ValueError("A Function can only be carried to a mesh of the same domain.")
+        asked = [
+            np.flatnonzero(lost & ((anchors >= a - reach) & (anchors <= b + reach)).all(axis=1))
+            for a, b in boxes
+        ]
+        answers = []
+        for their_anchors, their_points in cells.comm.alltoall(
+            [(anchors[rows], points[rows]) for rows in asked]
+        ):
+            found, holders, gaps = _nearest(cells, their_anchors, reach)
+            where = cells.barycentric(holders, their_points[found])
+            if stay_inside:
+                where[gaps > 4 * cells.rounding] = clamp(where[gaps > 4 * cells.rounding])
+            answers.append((found, gaps, basis.values(where) @ coefficients[holders]))
+        for rows, (found, gaps, answer) in zip(asked, cells.comm.alltoall(answers), strict=True):
+            better = gaps < distances[rows[found]]
+            values[rows[found[better]]], distances[rows[found[better]]] = answer[better], gaps[better]
+        reach = max(8 * reach, 1e-5 * cells.extent)
+    return values
+
+
+def _nearest(cells: Cells, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    hits = find(cells, points, reach)
+    hits = hits.select(hits.distances <= hits.nearest(len(points))[hits.points])
+    hits = hits.select(np.unique(hits.points, return_index=True)[1])
+    return hits.points, hits.cells, hits.distances
+
+
+def transfer_source(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
+    """Carry f_n to a refinement of its mesh. A P0 cell that was snapped to a curved boundary keeps its mass."""
+    result = fd.Function(fd.FunctionSpace(mesh, function.ufl_element()), name=function.name())
+    transfer_into(result, function, from_parent=True)
+    if result.ufl_element().degree() == 0 and "before snapping" in notes(mesh):
+        result.dat.data[:] *= notes(mesh)["before snapping"].volumes / cells_of(mesh).volumes
+    return result

@@ -1,0 +1,70 @@
+"""Collective operations, which give every rank the same value or the same error."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+def collectively(comm: MPI.Comm, function: Callable[[], T]) -> T:
+    """Call a function that does not communicate; if it fails on any rank, raise on all."""
+    if comm.size == 1:
+        return function()
+    try:
+        value = function()
+    except Exception as error:
+        comm.allgather(_sendable(error))
+        raise
+    for failure in comm.allgather(None):
+        if failure is not None:
+            raise failure
+    return value
+
+
+def _sendable(error: Exception) -> Exception:
+    """Rebuild an error as its nearest built-in kind, since not every exception can be pickled."""
+    kind = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
+    return ValueError(str(error)) if issubclass(kind, UnicodeError) else kind(str(error))
+
+
+def on_root(comm: MPI.Comm, function: Callable[[], T]) -> T | None:
+    """Call a function on rank 0 alone, and raise its exception on all ranks."""
+    return collectively(comm, function if comm.rank == 0 else lambda: None)
+
+
+def reduce(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Combine an array of floats over the ranks, entry by entry."""
+    result = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def total(comm: MPI.Comm, values: ArrayLike) -> float:
+    """Sum an array that is spread over the ranks."""
+    return float(reduce(comm, np.sum(values)))
+
+
+def largest(comm: MPI.Comm, values: ArrayLike) -> float:
+    """Find the greatest entry of a non-negative array that is spread over the ranks."""
+    local = np.max(values, initial=0.0)
+    # MPI.MAX may drop a NaN, and the ranks would then disagree.
+    return float(reduce(comm, np.inf if np.isnan(local) else local, MPI.MAX))
+
+
+def anywhere(comm: MPI.Comm, flags: ArrayLike) -> bool:
+    """Tell whether a flag is set on any rank."""
+    return largest(comm, float(np.any(flags))) > 0
+
+
+def lp_norm(comm: MPI.Comm, values: np.ndarray, p: float) -> float:
+    """Take the l^p norm of an array that is spread over the ranks, without overflow."""
+    sizes = np.abs(values)
+    scale = largest(comm, sizes)
+    if not 0 < scale < np.inf:
+        return scale
+    return scale * total(comm, (sizes / scale) ** p) ** (1 / p)

@@ -1,0 +1,136 @@
+"""The linear elliptic problem of second order."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import dot, ds, dx, grad, inner
+from petsctools import flatten_parameters
+
+from ..diagnostics import whole_number
+from ..meshes.cells import cells_of, stratum
+from ..meshes.labels import FACET_LABEL, WHOLE_BOUNDARY, Boundary, boundary_ids
+from ..parallel import anywhere
+from .coefficients import check_positive, coefficient, is_zero
+from .neumann import PureNeumannSolver
+
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_norm_type": "natural", "pc_type": "gamg"}
+#: In 3D, multigrid overtakes the direct solver at about this many unknowns.
+MULTIGRID_FROM = 30_000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class EllipticProblem:
+    """The equation -div(diffusion grad u) + advection . grad u + reaction u = forcing + f.
+
+    A coefficient or boundary value is a number, a function of x that returns UFL, or a Function on the
+    first mesh. A coefficient may also be a dictionary of these, by subdomain id or name.
+
+    Parameters
+    ----------
+    diffusion
+        A positive scalar or matrix.
+    advection
+        A vector, or None.
+    reaction, forcing
+        Scalars.
+    dirichlet
+        The value of u, by boundary id or name. With ``{}`` and no reaction the data must
+        balance, and the solution is the one of zero mean.
+    neumann
+        The inflow n . diffusion grad u, by boundary id or name. It is zero where nothing is given.
+    degree
+        The degree of the Lagrange elements.
+    """
+
+    diffusion: Any = 1.0
+    advection: Any = None
+    reaction: Any = 0.0
+    forcing: Any = 0.0
+    dirichlet: Mapping[Any, Any] | None = field(default_factory=lambda: {WHOLE_BOUNDARY: 0.0})
+    neumann: Mapping[Any, Any] | None = None
+    degree: int = 2
+
+    def __post_init__(self) -> None:
+        whole_number("degree", self.degree)
+        for name in ("dirichlet", "neumann"):
+            if not isinstance(getattr(self, name), Mapping | None):
+                raise ValueError(
+                    f"{name} must be a dictionary such as {{1: 0.0}}, not {getattr(self, name)!r}."
+                )
+
+    def __call__(self, mesh: fd.MeshGeometry, f: fd.Function) -> fd.LinearVariationalProblem:
+        """State the problem on a mesh, with the source f."""
+        return self.solver(mesh, f)._problem
+
+    def solver(
+        self, mesh: fd.MeshGeometry, f: fd.Function, solver_parameters: Mapping[str, Any] | None = None
+    ) -> fd.LinearVariationalSolver:
+        """Make the solver of the problem on a mesh; ``solver_parameters`` merge into its defaults."""
+        dim = cells_of(mesh).dim
+        V = fd.FunctionSpace(mesh, "CG", int(self.degree))
+        u, v, solution = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V, name="solution")
+        dirichlet, neumann = self._boundary_data(mesh)
+
+        diffusion = coefficient("diffusion", self.diffusion, mesh, (), (dim, dim))
+        check_positive("diffusion", diffusion, mesh)
+        a = inner(diffusion * grad(u), grad(v)) * dx
+        advection = (
+            None if is_zero(self.advection) else coefficient("advection", self.advection, mesh, (dim,))
+        )
+        if advection is not None:
+            a += dot(advection, grad(u)) * v * dx
+        reaction = None if is_zero(self.reaction) else coefficient("reaction", self.reaction, mesh, ())
+        if reaction is not None:
+            a += reaction * u * v * dx
+
+        data = [(f, dx)] + [(g, ds if where == WHOLE_BOUNDARY else ds(where)) for where, g in neumann]
+        if not is_zero(self.forcing):
+            data.append((coefficient("forcing", self.forcing, mesh, ()), dx))
+
+        given = flatten_parameters(dict(solver_parameters or {}))
+        if not dirichlet and (reaction is None or fd.assemble(abs(reaction) * dx(mesh)) == 0):
+            return PureNeumannSolver(
+                a, data, solution, diffusion, advection, {**DIRECT, "ksp_type": "gmres", **given}
+            )
+        large = dim == 3 and V.dim() > MULTIGRID_FROM and advection is None and reaction is None
+        defaults = MULTIGRID if large and not diffusion.ufl_shape and "pc_type" not in given else DIRECT
+        if "pc_type" in given and given["pc_type"] not in ("lu", "cholesky"):
+            defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-10}
+        L = sum(g * v * measure for g, measure in data)
+        bcs = [fd.DirichletBC(V, value, where) for where, value in dirichlet]
+        problem = fd.LinearVariationalProblem(a, L, solution, bcs=bcs)
+        return fd.LinearVariationalSolver(problem, solver_parameters={**defaults, **given})
+
+    def _boundary_data(
+        self, mesh: fd.MeshGeometry
+    ) -> tuple[list[tuple[Boundary, Any]], list[tuple[Boundary, Any]]]:
+        """Resolve the boundaries, and make sure that none has two conditions."""
+        dirichlet, neumann = (
+            [
+                (boundary_ids(mesh, key), coefficient(f"{name} value", value, mesh, ()))
+                for key, value in table.items()
+            ]
+            for name, table in (("Dirichlet", self.dirichlet or {}), ("Neumann", self.neumann or {}))
+        )
+        regions = [where for where, _ in dirichlet + neumann]
+        if WHOLE_BOUNDARY in regions and len(regions) > 1:
+            raise ValueError(
+                'A condition is given for "on_boundary" (the default of dirichlet), which leaves no room for '
+                "the others. List the Dirichlet boundaries by id or name, or pass dirichlet={} for none."
+            )
+        ids = [label for where in regions if where != WHOLE_BOUNDARY for label in where]
+        if len(set(ids)) < len(ids):
+            raise ValueError(f"Boundary {max(ids, key=ids.count)} has two conditions.")
+        for label in [label for where, _ in neumann if where != WHOLE_BOUNDARY for label in where]:
+            cells = cells_of(mesh)
+            if not anywhere(
+                mesh.comm, np.isin(cells.facets[cells.exterior], stratum(mesh, FACET_LABEL, int(label)))
+            ):
+                raise ValueError(
+                    f"Boundary {label} is interior, so it takes a source rather than Neumann data."
+                )
+        return dirichlet, neumann

@@ -1,0 +1,81 @@
+"""The pure Neumann problem, whose data must balance and whose solution is fixed only up to a constant."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import dot, dx, grad
+
+from ..meshes.cells import cells_of
+from ..meshes.geometry import slivers
+from ..meshes.nodes import integral
+from ..parallel import largest, total
+
+
+class PureNeumannSolver(fd.LinearVariationalSolver):
+    """Finds the solution of zero mean. ``data`` lists the source, and then the other integrands with measures."""
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        data: list[tuple[Any, ufl.Measure]],
+        solution: fd.Function,
+        diffusion: Any,
+        advection: Any,
+        solver_parameters: dict[str, Any],
+    ) -> None:
+        (v, u), mesh = a.arguments(), solution.function_space().mesh()
+        cells = cells_of(mesh)
+        if advection is not None:
+            _check_closed(advection, v)
+        _check_balance(data, mesh)
+        L = sum(g * v * measure for g, measure in data)
+        # What is left of the imbalance is the error of quadrature and of a curved boundary.
+        excess = total(mesh.comm, fd.assemble(L).dat.data_ro) / total(mesh.comm, cells.volumes)
+        # The preconditioner is regular, and on functions of zero mean it is nearly the operator.
+        shift = (ufl.tr(diffusion) if diffusion.ufl_shape else diffusion) * fd.Constant(0.1 / cells.extent**2)
+        problem = fd.LinearVariationalProblem(
+            a, L - fd.Constant(excess) * v * dx, solution, aP=a + shift * u * v * dx
+        )
+        constants = fd.VectorSpaceBasis(constant=True, comm=mesh.comm)
+        parameters = {"ksp_rtol": 1e-10, **solver_parameters}
+        super().__init__(
+            problem, solver_parameters=parameters, nullspace=constants, transpose_nullspace=constants
+        )
+
+    def solve(self, bounds: Any = None) -> fd.Function:
+        solution = super().solve(bounds)
+        cells = cells_of(solution.function_space().mesh())
+        mean = integral(solution) / total(cells.comm, cells.volumes)
+        solution.dat.data[:] -= mean
+        return solution
+
+
+def _check_balance(data: list[tuple[Any, ufl.Measure]], mesh: fd.MeshGeometry) -> None:
+    cells = cells_of(mesh)
+    totals = [fd.assemble(g * measure(domain=mesh, degree=12)) for g, measure in data]
+    sizes = [fd.assemble(abs(g) * measure(domain=mesh, degree=12)) for g, measure in data]
+    # The source is conserved exactly, but the other data are integrated over the mesh, not the true domain.
+    curvature = 4 * total(mesh.comm, slivers(cells)) / total(mesh.comm, cells.volumes)
+    if abs(sum(totals)) > 1e-8 * sizes[0] + (1e-6 + curvature) * sum(sizes[1:]):
+        raise ValueError(
+            f"The data of the pure Neumann problem do not balance: the source totals {totals[0]:.6g}, and the "
+            f"forcing and the Neumann inflow {sum(totals[1:]):.6g}. They must add up to zero; otherwise give a "
+            "Dirichlet boundary or a reaction."
+        )
+
+
+def _check_closed(advection: Any, v: fd.Argument) -> None:
+    """Constants must be in the kernel of the adjoint too, or the balance would need other weights."""
+    comm, transport = v.function_space().comm, dot(advection, grad(v))
+    net, gross = (
+        fd.assemble(g * dx(degree=12)).dat.data_ro
+        for g in (transport, fd.sqrt(dot(advection, advection)) * v)
+    )
+    size = largest(comm, np.abs(gross)) / cells_of(v.function_space().mesh()).extent
+    if largest(comm, np.abs(net)) > 1e-6 * size:
+        raise ValueError(
+            "A pure Neumann problem with advection needs a velocity that is free of divergence and tangential "
+            "to the boundary. Give a Dirichlet value on the inflow boundary, or a reaction."
+        )

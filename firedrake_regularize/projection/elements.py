@@ -1,0 +1,96 @@
+"""The element kernels of the projection, in NumPy, for blocks of cells."""
+
+from functools import cache
+
+import numpy as np
+
+from ..meshes.basis import Basis, quadrature
+from ..meshes.cells import Cells
+from ..meshes.nodes import Nodes
+
+#: Values at quadrature points in one block; blocks of this size stay in the processor's cache.
+BLOCK = 32768
+
+
+class Element:
+    """The gradients of some functions at the points of a quadrature rule.
+
+    Each kernel takes ``geometry``, the inverse Jacobians ``[cell, k, i]`` times a scale for each cell.
+    """
+
+    def __init__(self, gradients: np.ndarray, weights: np.ndarray) -> None:
+        self.weights = weights
+        self.dim, self.points, self.size = gradients.shape
+        self._table = np.ascontiguousarray(gradients.reshape(-1, self.size).T)
+        self._weighted = (gradients * weights[:, None]).reshape(-1, self.size)
+        self._pairs = np.triu_indices(self.dim)
+        products = np.einsum("kqa,lqb,q->klqab", gradients, gradients, weights)
+        symmetric = [products[k, m] + (k != m) * products[m, k] for k, m in zip(*self._pairs, strict=True)]
+        self._products = np.reshape(symmetric, (-1, self.size**2))
+        #: The stiffness matrices that `metric` combines, ``[pair of directions, a, b]``.
+        self.stiffness = np.sum(symmetric, axis=1)
+
+    def blocks(self, count: int) -> list[slice]:
+        """Divide cells into blocks; there is at least one."""
+        size = max(1, BLOCK // (self.dim * self.points))
+        return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+
+    def gradient(self, geometry: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Differentiate the functions with coefficients ``values[cell, a]``."""
+        return geometry.transpose(0, 2, 1) @ (values @ self._table).reshape(-1, self.dim, self.points)
+
+    def divergence(self, geometry: np.ndarray, flux: np.ndarray) -> np.ndarray:
+        """Average flux . grad v over each cell, for each function v."""
+        return (geometry @ flux).reshape(-1, self.dim * self.points) @ self._weighted
+
+    def metric(self, geometry: np.ndarray) -> np.ndarray:
+        """Give each cell's factors of the matrices in ``stiffness``."""
+        pairs = zip(*self._pairs, strict=True)
+        return np.column_stack([np.einsum("ei,ei->e", geometry[:, k], geometry[:, m]) for k, m in pairs])
+
+    def matrix(self, geometry: np.ndarray, slopes: np.ndarray, entries: list[tuple[int, int]]) -> np.ndarray:
+        """Average grad u . slopes grad v over each cell, for each pair of functions."""
+        (k, m), (i, j) = self._pairs, np.transpose(entries)
+        factors = geometry[:, k[:, None], i] * geometry[:, m[:, None], j]
+        return (factors @ slopes.astype(float)).reshape(-1, len(self._products)) @ self._products
+
+
+@cache
+def element(basis: Basis, degree: int) -> Element:
+    """Tabulate a basis with the rule of a degree."""
+    points, weights = quadrature(basis.dim, degree)
+    return Element(basis.gradients(points), weights)
+
+
+@cache
+def eliminate_bubble(basis: Basis) -> tuple[int, np.ndarray, np.ndarray]:
+    """Give the number of an interior function, those of the others, and combinations of zero mean.
+
+    Column a of the matrix holds the coefficients of the a-th other function minus a multiple of the bubble.
+    """
+    means = basis.means()
+    interior = basis.element.entity_dofs()[basis.dim][0]
+    bubble = interior[np.abs(means[interior]).argmax()]
+    others = np.delete(np.arange(basis.size), bubble)
+    combinations = np.eye(basis.size)[:, others]
+    combinations[bubble] = -means[others] / means[bubble]
+    return bubble, others, combinations
+
+
+@cache
+def condensed_element(basis: Basis, degree: int) -> Element:
+    """Tabulate the combinations of zero mean with the rule of a degree."""
+    points, weights = quadrature(basis.dim, degree)
+    return Element(basis.gradients(points) @ eliminate_bubble(basis)[2], weights)
+
+
+def scaled_geometry(cells: Cells, exponent: float, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Give the geometry with which the mean of |grad v|^exponent over a cell is its integral."""
+    return cells.inverse_jacobians[which] * cells.volumes[which, None, None] ** (1 / exponent)
+
+
+def node_scales(cells: Cells, nodes: Nodes, q: float) -> np.ndarray:
+    """Give the W^{1,q} norm of each owned basis function, up to a constant."""
+    geometry = scaled_geometry(cells, q)
+    sizes = np.einsum("eki,eki->e", geometry, geometry)
+    return np.sqrt(nodes.assemble(sizes.repeat(nodes.of_cells.shape[1]))[: nodes.owned])

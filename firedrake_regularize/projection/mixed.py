@@ -1,0 +1,143 @@
+"""The paper's mixed problem on V_m x G_n, assembled by Firedrake and solved by a Schur fieldsplit."""
+
+from collections.abc import Iterable, Iterator
+
+import firedrake as fd
+import numpy as np
+from firedrake import as_matrix, dot, dx, grad, inner
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+
+from ..meshes.basis import basis_of
+from ..meshes.cells import Cells
+from ..meshes.nodes import Nodes, cell_values
+from ..parallel import lp_norm
+from .duality import DualityMap, quadrature_degree
+from .elements import element, node_scales, scaled_geometry
+from .linear import LinearSolver, Options
+from .pairs import CompatiblePair
+from .secant import ROUNDING, Outcome, iterate
+
+
+class MixedMethod:
+    """The `System` for (r, f_n), for any compatible pair."""
+
+    def __init__(self, cells: Cells, pair: CompatiblePair, duality: DualityMap, options: Options) -> None:
+        self.comm, self._cells, self._duality, self._options = cells.comm, cells, duality, options
+        mesh, basis = cells.mesh, basis_of(pair.V_m)
+        # One rule serves all terms, so it must be exact for the products of V_m and G_n too.
+        degree = max(quadrature_degree(duality.q, basis.degree, cells.dim), basis.degree + 1)
+        self._element = element(basis, degree)
+        W = pair.V_m * pair.G_n
+        self._state = fd.Function(W)
+        self._flux = fd.Function(fd.VectorFunctionSpace(mesh, "Quadrature", degree))
+        self._slopes = fd.Function(
+            fd.VectorFunctionSpace(mesh, "Quadrature", degree, dim=len(duality.entries))
+        )
+        stored = {entry: self._slopes[index] for index, entry in enumerate(duality.entries)}
+        c = as_matrix([[stored.get((i, j), 0) for j in range(cells.dim)] for i in range(cells.dim)])
+
+        v, g = fd.TestFunctions(W)
+
+        def equations(flux: fd.Function, r: fd.Function, f_n: fd.Function) -> fd.Form:
+            return (inner(flux, grad(v)) + f_n * v + g * r) * dx(degree=degree)
+
+        dr, df = fd.TrialFunctions(W)
+        constrained = (0, 1) if pair.name == "P1" else (0,)
+        bcs = [fd.DirichletBC(W.sub(i), 0, pair.boundary) for i in constrained if pair.boundary]
+        self._left_side = get_assembler(equations(self._flux, *fd.split(self._state)))
+        self._jacobian = get_assembler(equations(dot(c, grad(dr)), dr, df), bcs=bcs, mat_type="aij")
+        self._left, self._matrix = self._left_side.allocate(), self._jacobian.allocate()
+        self._linear = LinearSolver(self._matrix.petscmat, options, W.dof_dset.field_ises)
+
+        self._scales = node_scales(cells, Nodes(pair.V_m), duality.q)
+        self._count = len(self._scales)
+        self._free = np.ones(self._count + pair.G_n.node_set.size, dtype=bool)
+        for bc, start, size in zip(
+            bcs, (0, self._count), (self._count, pair.G_n.node_set.size), strict=False
+        ):
+            self._free[start + bc.nodes[bc.nodes < size]] = False
+        self._load = np.zeros(len(self._free))
+        self._balance = self._matrix.petscmat.createVecLeft()
+
+    def solve(self, load: np.ndarray) -> Outcome:
+        """Project the source with this load on V_m."""
+        duality, count, weights = self._duality, self._count, self._element.weights
+        self._linear.iterations.clear()
+        self._load[:count] = load
+        self._load *= self._free
+        noise = ROUNDING * self.norm(self._load)
+
+        identity = np.array([[float(i == j)] for i, j in duality.entries])
+        self._store(self._slopes, np.broadcast_to(identity, (len(self._cells), len(identity), len(weights))))
+        unknowns = self._solve_linear(self._load, self._options.rtol / 100)
+        fluxes = self._gradient(unknowns, duality.p)
+        scale = lp_norm(self.comm, np.sqrt((fluxes**2).sum(axis=1) @ weights), duality.p)
+        if scale <= noise:
+            unknowns[:count], scale = 0, 1.0
+        else:
+            self._load /= scale
+            unknowns /= scale
+            if duality.q > 2:
+                unknowns[:count] = 0
+            tolerance = max(self._options.rtol, 10 * noise / scale)
+            unknowns = iterate(
+                self, duality, unknowns, [(fluxes / scale).astype(np.float32)], tolerance, self._options
+            )
+        powers = duality.power(self._gradient(unknowns, duality.q), duality.q) @ weights
+        return Outcome(
+            unknowns[:count] * scale ** (duality.p - 1),
+            unknowns[count:] * scale,
+            scale * powers ** (1 / duality.p),
+            tuple(self._linear.iterations),
+        )
+
+    def _set_state(self, unknowns: np.ndarray) -> None:
+        for part, values in zip(self._state.subfunctions, np.split(unknowns, [self._count]), strict=True):
+            part.dat.data_wo[:] = values
+
+    def _gradient(self, unknowns: np.ndarray, exponent: float) -> np.ndarray:
+        self._set_state(unknowns)
+        return self._element.gradient(
+            scaled_geometry(self._cells, exponent), cell_values(self._state.subfunctions[0])
+        )
+
+    def _store(self, function: fd.Function, values: np.ndarray, power: float = 0) -> None:
+        """Put values at quadrature points, times a power of the cells' volumes, into a Function."""
+        data = function.dat.data_wo.reshape(-1, values.shape[1])
+        data[function.cell_node_map().values] = (
+            values.transpose(0, 2, 1) * self._cells.volumes[:, None, None] ** power
+        )
+
+    def gradients(self, unknowns: np.ndarray) -> Iterator[np.ndarray]:
+        yield self._gradient(unknowns, self._duality.q)
+
+    def residual(self, unknowns: np.ndarray, fluxes: Iterable[np.ndarray]) -> np.ndarray:
+        self._set_state(unknowns)
+        self._store(self._flux, next(iter(fluxes)), -1 / self._duality.p)
+        self._left_side.assemble(tensor=self._left)
+        return (self._load - np.concatenate(self._left.dat.data_ro)) * self._free
+
+    def norm(self, residual: np.ndarray) -> float:
+        return lp_norm(self.comm, residual[: self._count] / self._scales, self._duality.p)
+
+    def step(self, slopes: list[np.ndarray], residual: np.ndarray, rtol: float) -> np.ndarray:
+        self._store(self._slopes, slopes[0], 2 / self._duality.q - 1)
+        # An inexact step would leave the constraint, on which the line search relies.
+        return self._solve_linear(residual, max(1e-4 * rtol, 1e-10))
+
+    def _solve_linear(self, residual: np.ndarray, rtol: float) -> np.ndarray:
+        """Assemble and solve, with both blocks scaled so that neither units nor grading reach the solver."""
+        self._jacobian.assemble(tensor=self._matrix)
+        matrix, balance, count = self._matrix.petscmat, self._balance, self._count
+        matrix.getDiagonal(balance)
+        balance.array[:count] **= -0.5
+        balance.array[count:] = 1
+        matrix.diagonalScale(balance, balance)
+        scales = balance.array_r.copy()
+        starts, _, entries = matrix.getValuesCSR()
+        balance.array[:count] = 1
+        balance.array[count:] = 1 / np.maximum.reduceat(np.abs(entries), starts[count:-1])
+        matrix.diagonalScale(balance, balance)
+        scales *= balance.array_r
+        return scales * self._linear.solve(scales * residual, rtol)

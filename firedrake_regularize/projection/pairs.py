@@ -1,0 +1,50 @@
+"""The compatible pairs of spaces G_n and V_m."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from ..diagnostics import whole_number
+from ..meshes.labels import Boundary, boundary_nodes
+from ..meshes.nodes import Space
+
+
+@dataclass(frozen=True)
+class CompatiblePair:
+    """The space G_n of the regularization, the test space V_m, and the boundary where V_m vanishes."""
+
+    name: str
+    G_n: Space
+    V_m: Space
+    boundary: Boundary
+    fixed: np.ndarray
+
+    @property
+    def dofs(self) -> int:
+        """The size of the mixed problem."""
+        return int(self.G_n.dim() + self.V_m.dim())
+
+
+def compatible_pair(
+    mesh: fd.MeshGeometry, name: str, boundary: Boundary, test_degree: int | None
+) -> CompatiblePair:
+    """Make the pair P0/(P1 + bubbles) or P1/P2, or either with Lagrange tests of a higher degree."""
+    if name not in ("P0", "P1"):
+        raise ValueError(f'pair must be "P0" or "P1", not {name!r}.')
+    dim = mesh.geometric_dimension
+    least = dim + 1 if name == "P0" else 2
+    if test_degree is not None and whole_number("test_degree", test_degree) < least:
+        raise ValueError(
+            f'The pair "{name}" in {dim}D needs test_degree of at least {least}, not {test_degree}: '
+            "a smaller test space does not determine the projection."
+        )
+    if test_degree is None and name == "P0" and dim > 1:
+        cell = mesh.ufl_cell()
+        V_m = fd.FunctionSpace(
+            mesh, fd.FiniteElement("CG", cell, 1) + fd.FiniteElement("Bubble", cell, dim + 1)
+        )
+    else:
+        V_m = fd.FunctionSpace(mesh, "CG", int(test_degree or least))
+    G_n = fd.FunctionSpace(mesh, "DG", 0) if name == "P0" else fd.FunctionSpace(mesh, "CG", 1)
+    return CompatiblePair(name, G_n, V_m, boundary, boundary_nodes(V_m, boundary))

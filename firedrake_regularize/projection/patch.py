@@ -1,0 +1,131 @@
+"""The projection onto P0 with the bubbles eliminated, on some of the cells."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..meshes.basis import basis_of
+from ..meshes.cells import Cells
+from ..meshes.nodes import Nodes, sum_by
+from ..parallel import lp_norm
+from .duality import DualityMap, quadrature_degree
+from .elements import condensed_element, eliminate_bubble, scaled_geometry
+from .linear import LinearSolver, Options
+from .pairs import CompatiblePair
+from .secant import not_converged
+
+
+class Patch:
+    """The `System` for the r that vanishes outside the chosen cells and has zero mean on each of them.
+
+    The constraint fixes each bubble's coefficient from the cell's other values,
+    and what remains is positive definite.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        pair: CompatiblePair,
+        nodes: Nodes,
+        chosen: np.ndarray,
+        duality: DualityMap,
+        options: Options,
+    ) -> None:
+        self.comm, self._duality = cells.comm, duality
+        self.cells = np.flatnonzero(chosen)
+        basis = basis_of(pair.V_m)
+        bubble, others, _ = eliminate_bubble(basis)
+        self.element = condensed_element(basis, quadrature_degree(duality.q, basis.degree, cells.dim))
+        self.blocks = self.element.blocks(len(self.cells))
+        self.geometry = scaled_geometry(cells, duality.q, self.cells)
+
+        active = ~pair.fixed & (
+            nodes.assemble(np.ones((len(cells) - len(self.cells), basis.size)), ~chosen) == 0
+        )
+        active[nodes.of_cells[:, bubble]] = False
+        self.unknowns = np.flatnonzero(active[: nodes.owned])
+        count = len(self.unknowns)
+        numbers = np.full(nodes.size, -1, dtype=PETSc.IntType)
+        numbers[self.unknowns] = np.arange(count) + (self.comm.exscan(count) or 0)
+        numbers = nodes.share(numbers)
+        used = np.flatnonzero(numbers >= 0)
+        self._vector = PETSc.Vec().createGhost(numbers[used[count:]], (count, None), comm=self.comm)
+        # Nodes at which r is held at zero share one spare slot at the end.
+        slots = np.full(nodes.size, len(used))
+        slots[used] = np.arange(len(used))
+        of_cells = nodes.of_cells[self.cells][:, others]
+        self._slots, self._size = slots[of_cells], len(used)
+
+        rows = numbers[of_cells]
+        self._matrix = PETSc.Mat().create(self.comm)
+        self._matrix.setSizes(((count, None), (count, None)))
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(
+            rows.repeat(len(others), axis=1).ravel(), np.tile(rows, len(others)).ravel()
+        )
+        self.linear = LinearSolver(self._matrix, options)
+
+        sizes = np.einsum("eki,eki->e", self.geometry, self.geometry)
+        self._scales = np.sqrt(self._assemble(sizes.repeat(len(others))))
+        self.load = np.zeros(count)
+
+    def _assemble(self, values: np.ndarray) -> np.ndarray:
+        with self._vector.localForm() as local:
+            local.array[:] = sum_by(self._slots.ravel(), values.ravel(), self._size + 1)[:-1]
+        self._vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        return self._vector.array_r.copy()
+
+    def cell_values(self, unknowns: np.ndarray) -> np.ndarray:
+        """Give the coefficients of the functions of zero mean on each cell."""
+        self._vector.array[:] = unknowns
+        self._vector.ghostUpdate()
+        with self._vector.localForm() as local:
+            return np.append(local.array_r, 0).take(self._slots)
+
+    def gradients(self, unknowns: np.ndarray) -> Iterator[np.ndarray]:
+        values = self.cell_values(unknowns)
+        return (self.element.gradient(self.geometry[block], values[block]) for block in self.blocks)
+
+    def residual(self, unknowns: np.ndarray, fluxes: Iterable[np.ndarray]) -> np.ndarray:
+        parts = [
+            self.element.divergence(self.geometry[b], flux)
+            for b, flux in zip(self.blocks, fluxes, strict=True)
+        ]
+        return self.load - self._assemble(np.concatenate(parts))
+
+    def norm(self, residual: np.ndarray) -> float:
+        return lp_norm(self.comm, residual / self._scales, self._duality.p)
+
+    def step(self, slopes: list[np.ndarray], residual: np.ndarray, rtol: float) -> np.ndarray:
+        values = np.empty((len(self.cells), self.element.size**2))
+        for block, slope in zip(self.blocks, slopes, strict=True):
+            values[block] = self.element.matrix(self.geometry[block], slope, self._duality.entries)
+        self._matrix.setValuesCOO(values.ravel())
+        return self.linear.solve(residual, rtol)
+
+    def set_unit_slopes(self) -> None:
+        """Make the matrix that of q = 2."""
+        self._matrix.setValuesCOO(
+            np.tensordot(self.element.metric(self.geometry), self.element.stiffness, 1).ravel()
+        )
+
+    def solve_linear(self, tolerance: float, options: Options) -> np.ndarray:
+        """Solve with the matrix of `set_unit_slopes`, to a tolerance relative to the load."""
+        unknowns, residual, size = 0 * self.load, self.load, self.norm(self.load)
+        x, product = self._vector, self._matrix.createVecLeft()
+        for _ in range(options.max_it):
+            unknowns += self.linear.solve(residual, tolerance / 10)
+            x.array[:] = unknowns
+            self._matrix.mult(x, product)
+            residual = self.load - product.array_r
+            if self.norm(residual) <= tolerance * size:
+                product.destroy()
+                return unknowns
+        raise not_converged(self.norm(residual) / size, options.max_it)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        self.linear.destroy()
+        self._matrix.destroy()
+        self._vector.destroy()

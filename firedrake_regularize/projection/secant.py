@@ -1,0 +1,133 @@
+"""The secant iteration, which solves the nonlinear mixed problem without continuation in p.
+
+Both systems work with scaled quantities. On a cell T, the gradient is multiplied by |T|^(1/q) and the flux
+by |T|^(1/p), so that norms are plain sums and a graded mesh looks like a uniform one. The source is divided
+by its error, so that the powers neither overflow nor underflow.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..diagnostics import ProjectionError
+from ..parallel import largest, total
+from .duality import DualityMap
+from .linear import Options
+
+#: Added to every slope, relative to the largest. A floor tied to the size of the residual stalls.
+SLOPE_FLOOR = 1e-13
+
+#: An error below this fraction of the source is rounding: the source lies in G_n.
+ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The owned coefficients of r and f_n, the cells' indicators, and the Krylov iterations of each solve."""
+
+    residual: np.ndarray
+    function: np.ndarray
+    indicators: np.ndarray
+    iterations: tuple[int, ...]
+
+
+class System(Protocol):
+    """The discrete equations. Values at quadrature points come in blocks of cells."""
+
+    comm: MPI.Comm
+
+    def gradients(self, unknowns: np.ndarray) -> Iterator[np.ndarray]:
+        """Give the scaled gradient of r."""
+
+    def residual(self, unknowns: np.ndarray, fluxes: Iterable[np.ndarray]) -> np.ndarray:
+        """Give the load minus the left-hand side, in which ``fluxes`` stands for j(grad r)."""
+
+    def norm(self, residual: np.ndarray) -> float:
+        """Measure a residual, roughly in the dual norm."""
+
+    def step(self, slopes: list[np.ndarray], residual: np.ndarray, rtol: float) -> np.ndarray:
+        """Solve the equations with j replaced by a linear map."""
+
+
+def iterate(
+    system: System,
+    duality: DualityMap,
+    unknowns: np.ndarray,
+    fluxes: list[np.ndarray],
+    tolerance: float,
+    options: Options,
+) -> np.ndarray:
+    """Solve the equations from a first guess of the unknowns and of the flux j(grad r).
+
+    Slopes and the flux behind them only steer the iteration, so they are held in single precision.
+    """
+    # An error in the gradient is raised to the power q - 1 in the flux. A loose solve costs more in
+    # further iterations than it saves.
+    rtol = float(np.clip(0.03 / (duality.q - 1) ** 3, 1e-8, 1e-3))
+    z = list(system.gradients(unknowns))
+    residual = system.residual(unknowns, map(duality, z))
+    for iteration in range(options.max_it + 1):
+        size = system.norm(residual)
+        if options.monitor:
+            PETSc.Sys.Print(f"  {iteration:3d} secant residual {size:.6e}", comm=system.comm)
+        if size <= tolerance:
+            return unknowns
+        if iteration == options.max_it or not np.isfinite(size):
+            break
+        slopes = [
+            duality.secant(block.astype(np.float32), flux) for block, flux in zip(z, fluxes, strict=True)
+        ]
+        floor = SLOPE_FLOOR * largest(system.comm, [block.max(initial=0) for block in slopes])
+        for block in slopes:
+            block += np.float32(floor) * np.array([[i == j] for i, j in duality.entries])
+        step = system.step(slopes, residual, rtol)
+        dz = list(system.gradients(step))
+        for index in range(len(z)):
+            fluxes[index][:] = duality(z[index].astype(np.float32)) + duality.apply(slopes[index], dz[index])
+        del slopes
+        length, residual = _search_line(system, duality, unknowns, step, z, dz, residual)
+        unknowns = unknowns + length * step
+        while dz:
+            z[len(dz) - 1] += length * dz.pop()
+    raise not_converged(size, iteration)
+
+
+def not_converged(residual: float, iterations: int) -> ProjectionError:
+    """Make the error for a solve that ran out of iterations."""
+    return ProjectionError(
+        f"The projection did not converge: its relative residual is {residual:.1e} after {iterations} iterations. "
+        'Raise "snes_max_it" or "snes_rtol" in solver_parameters, or take p further from 1.'
+    )
+
+
+def _search_line(
+    system: System,
+    duality: DualityMap,
+    unknowns: np.ndarray,
+    step: np.ndarray,
+    z: list[np.ndarray],
+    dz: list[np.ndarray],
+    residual: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """Come close to the least energy ||r||^q / q - f(r) along a step; give the length and the residual there.
+
+    The search uses the energy's derivative, which rounding spoils much later than the energy itself.
+    """
+    initial = total(system.comm, residual * step)
+    lower, upper, length = 0.0, 1.0, 1.0
+    for _ in range(60):
+        with np.errstate(over="ignore", invalid="ignore"):
+            fluxes = (duality(a + length * b) for a, b in zip(z, dz, strict=True))
+            residual = system.residual(unknowns + length * step, fluxes)
+            descent = total(system.comm, residual * step)
+        if abs(descent) <= abs(initial) / 2 or (descent > 0 and length == 1) or initial <= 0:
+            break
+        lower, upper = (length, upper) if descent > 0 else (lower, length)
+        tried, length = length, (lower + upper) / 2
+    else:
+        length = tried
+    return length, residual

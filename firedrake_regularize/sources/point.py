@@ -1,0 +1,39 @@
+"""Wells, charges and other Dirac masses."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..meshes.cells import Cells
+from .base import point_array
+from .concentrated import Concentrated
+from .cutting import Cut, cut_points
+
+
+class PointSource(Concentrated):
+    """The functional v -> sum_i w_i v(x_i).
+
+    Parameters
+    ----------
+    points
+        One point, or an array (n, d). In 1D a bare number serves.
+    weights
+        One number for all points, or one for each.
+    """
+
+    item = "point"
+
+    def __init__(self, points: ArrayLike, weights: ArrayLike = 1.0) -> None:
+        super().__init__(point_array("points", points)[:, None], weights, "weights")
+
+    @property
+    def points(self) -> np.ndarray:
+        """The points, with shape (n, d)."""
+        return self._simplices[:, 0]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weight of each point."""
+        return self.density
+
+    def _cut(self, cells: Cells, simplices: np.ndarray) -> Cut:
+        return cut_points(cells, simplices[:, 0])

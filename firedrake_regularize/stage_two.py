@@ -1,0 +1,108 @@
+"""Solving and estimating the user's model on the meshes of stage two."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .adaptivity.loop import State
+from .estimators.forms import dirichlet_boundary
+from .estimators.solution_error import check_derivable, solution_errors
+from .meshes.cells import cells_of
+from .meshes.labels import Boundary
+from .meshes.nodes import Nodes, cell_function
+from .meshes.transfer import transfer_into, transfer_source
+from .parallel import anywhere, lp_norm
+from .problems import EllipticProblem
+from .projection.duality import DualityMap
+from .projection.solver import checked_load
+from .sources.base import Source
+
+Problem = Callable[[fd.MeshGeometry, fd.Function], Any]
+Estimator = Callable[[fd.Function, fd.Function], fd.Function]
+
+
+@dataclass(frozen=True)
+class Model:
+    """A problem with its solver options and its estimator."""
+
+    problem: Problem
+    solver_parameters: Mapping[str, Any] | None
+    estimator: Estimator | None
+
+    def solver(self, mesh: fd.MeshGeometry, f: fd.Function) -> fd.NonlinearVariationalSolver:
+        """State the problem on a mesh, and make its solver unless the user has."""
+        if isinstance(self.problem, EllipticProblem):
+            return self.problem.solver(mesh, f, self.solver_parameters)
+        if not callable(self.problem):
+            raise ValueError(
+                "The problem must be an EllipticProblem or a function problem(mesh, f), since it is stated "
+                f"anew on each mesh; got a {type(self.problem).__name__}."
+            )
+        made = self.problem(mesh, f)
+        if isinstance(made, fd.NonlinearVariationalProblem):
+            kind = fd.LinearVariationalSolver if made.is_linear else fd.NonlinearVariationalSolver
+            made = kind(made, solver_parameters=dict(self.solver_parameters or {}))
+        elif not isinstance(made, fd.NonlinearVariationalSolver):
+            raise ValueError(
+                f"problem(mesh, f) must return a variational problem or solver, not {type(made).__name__}."
+            )
+        elif self.solver_parameters:
+            raise ValueError(
+                "problem(mesh, f) returns a solver, so give the options to it, not pde_solver_parameters."
+            )
+        if any(space.mesh() is not mesh for space in made._problem.u.function_space()):
+            raise ValueError("problem(mesh, f) must make its function spaces on the mesh that it is given.")
+        return made
+
+    def check(self, source: Source, mesh: fd.MeshGeometry) -> Boundary:
+        """Meet the problem's errors before stage one is spent, and give its Dirichlet boundary."""
+        cells, linears = cells_of(mesh), fd.FunctionSpace(mesh, "CG", 1)
+        nodes = Nodes(linears)
+        # A crude stand-in for f_n that has the right total.
+        volumes = nodes.assemble(cells.volumes.repeat(cells.dim + 1))
+        density = (nodes.share(checked_load(source, linears)) / volumes.clip(min=1e-300))[nodes.of_cells].sum(
+            axis=1
+        )
+        f = cell_function(mesh, density, "source")
+        problem = self.solver(mesh, f)._problem
+        if self.estimator is None:
+            check_derivable(problem)
+        return dirichlet_boundary(problem, f)
+
+    def steps(self, f_n: fd.Function, duality: DualityMap) -> Callable[[fd.MeshGeometry], State[fd.Function]]:
+        """Give the function that solves and estimates on each mesh in turn, starting with that of f_n."""
+        previous = None
+
+        def solve(mesh: fd.MeshGeometry) -> State[fd.Function]:
+            nonlocal f_n, previous
+            if previous is not None:
+                f_n = transfer_source(f_n, mesh)
+            solver = self.solver(mesh, f_n)
+            problem = solver._problem
+            if previous is not None and not problem.is_linear:
+                transfer_into(problem.u, previous, from_parent=True)
+            solver.solve()
+            previous = problem.u
+            if self.estimator is None:
+                errors = solution_errors(problem, duality)
+            else:
+                errors = _checked_indicators(self.estimator(problem.u, f_n), mesh)
+            estimate = lp_norm(mesh.comm, errors, duality.p)
+            return State(problem.u, mesh, (problem.u.function_space(),), estimate, errors)
+
+        return solve
+
+
+def _checked_indicators(indicators: Any, mesh: fd.MeshGeometry) -> np.ndarray:
+    space = fd.FunctionSpace(mesh, "DG", 0)
+    if not isinstance(indicators, fd.Function | fd.Cofunction) or indicators.function_space() not in (
+        space,
+        space.dual(),
+    ):
+        raise ValueError("estimator(u, f) must return a DG0 Function on the mesh of u.")
+    if anywhere(mesh.comm, indicators.dat.data_ro < 0):
+        raise ValueError("estimator(u, f) returned negative indicators.")
+    return indicators.dat.data_ro.copy()
