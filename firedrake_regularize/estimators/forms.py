@@ -40,11 +40,7 @@ class Field:
 
     def boundary(self, component: int = 0) -> Boundary:
         """Give the boundary on which a component is prescribed."""
-        parts = [bc.sub_domain for bc, only in self.conditions() if only in (None, component)]
-        if any(WHOLE_BOUNDARY in part for part in parts):
-            return WHOLE_BOUNDARY
-        # A tuple among the ids is where boundaries meet, which has no area.
-        return tuple(sorted({int(label) for part in parts for label in part if np.ndim(label) == 0}))
+        return boundary_of(*(bc for bc, only in self.conditions() if only in (None, component)))
 
     def embed(self, expression: Any) -> Any:
         """Make a function of the whole space that is ``expression`` in this field and zero in the others."""
@@ -73,6 +69,13 @@ class Field:
     def _substitute(self, form: ufl.Form, *functions: Any) -> ufl.Form:
         mapping = dict(zip(form.arguments(), map(self.embed, functions), strict=True))
         return expand_derivatives(ufl.replace(form, mapping))
+
+
+def boundary_of(*conditions: fd.DirichletBC) -> Boundary:
+    """Give the boundary on which some conditions hold."""
+    # A tuple among the ids is where boundaries meet, which has no area.
+    labels = {label for bc in conditions for label in bc.sub_domain if np.ndim(label) == 0}
+    return WHOLE_BOUNDARY if WHOLE_BOUNDARY in labels else tuple(sorted(map(int, labels)))
 
 
 def _one_degree_more(integral: ufl.Integral) -> ufl.Integral:

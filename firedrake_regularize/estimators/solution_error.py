@@ -20,7 +20,7 @@ from ..meshes.nodes import Nodes, Space
 from ..parallel import anywhere
 from ..projection.duality import DualityMap
 from .dual_norm import DualNorm
-from .forms import Field, fields
+from .forms import Field, boundary_of, fields
 
 Operators = Callable[[Any], list[Any]]
 
@@ -103,7 +103,7 @@ def _boundary_data(
 ) -> list[np.ndarray]:
     """Measure what interpolating the Dirichlet data leaves out."""
     computed = field.function if only is None else field.function[only]
-    gap, fixed = bc._original_arg - computed, boundary_nodes(space, bc.sub_domain)
+    gap, fixed = bc._original_arg - computed, boundary_nodes(space, boundary_of(bc))
     parts = [gap[at] if at else gap for at in np.ndindex(gap.ufl_shape)]
     # The data need not be finite away from the boundary.
     return [

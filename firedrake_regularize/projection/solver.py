@@ -122,7 +122,7 @@ class ProjectionSolver:
             self._cells = cells_of(self.mesh)
             self._method = self._make_method()
         load = checked_load(source, pair.V_m)
-        warn_of_ineffective_parts(source, self._cells, pair)
+        warn_of_ineffective_parts(source, self._cells, pair.boundary)
         scale = largest(comm, np.abs(load)) or 1.0
         outcome = self._method.solve(load / scale)
 
