@@ -19,6 +19,7 @@ import numpy as np
 from finat.ufl import EnrichedElement
 from mpi4py import MPI
 
+from .meshes.data_only import DataOnlyCheckpoint
 from .meshes.labels import names, set_names
 from .parallel import on_root
 
@@ -39,8 +40,7 @@ def write(path: str | os.PathLike[str], records: dict[str, Any], functions: dict
         with fd.CheckpointFile(str(scratch), "w", comm=comm) as file, ExitStack() as stack:
             for index, mesh in enumerate(meshes):
                 if any(
-                    mesh.name == other.name or mesh.topology.name == other.topology.name
-                    for other in meshes[:index]
+                    mesh.name == other.name or mesh.topology.name == other.topology.name for other in meshes[:index]
                 ):
                     stack.enter_context(_renamed(mesh, f"{mesh.name}_{index}"))
                 file.save_mesh(mesh)
@@ -95,9 +95,9 @@ def _renamed(mesh: fd.MeshGeometry, name: str) -> Iterator[None]:
 
 def read(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, fd.Function]]:
     """Give the records and the Functions that `write` was given. Collective."""
-    contents = comm.bcast(on_root(comm, lambda: _contents(Path(path))))
+    contents = comm.bcast(on_root(comm, lambda: read_contents(Path(path))))
     functions = {}
-    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+    with DataOnlyCheckpoint(str(path), "r", comm=comm) as file:
         meshes = {name: file.load_mesh(name) for name in contents["meshes"]}
         for name, mesh in meshes.items():
             set_names(mesh, **contents["meshes"][name])
@@ -108,7 +108,8 @@ def read(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[dict[str, Any], 
     return contents["records"], functions
 
 
-def _contents(path: Path) -> dict[str, Any]:
+def read_contents(path: Path) -> dict[str, Any]:
+    """Read the JSON of a saved result, on one rank."""
     if not path.is_file():
         raise ValueError(f"There is no file {path}.")
     try:
@@ -118,9 +119,7 @@ def _contents(path: Path) -> dict[str, Any]:
                 return json.loads(file[GROUP]["contents"][:].tobytes())
     except (OSError, KeyError, ValueError) as error:
         raise ValueError(f"{path} is damaged, or is not a result that firedrake-regularize saved.") from error
-    raise ValueError(
-        f"{path} has format version {version}, but this release reads up to {VERSION}; upgrade it."
-    )
+    raise ValueError(f"{path} has format version {version}, but this release reads up to {VERSION}; upgrade it.")
 
 
 def _split_bubbles(function: fd.Function) -> list[fd.Function]:
@@ -139,8 +138,6 @@ def _join_bubbles(linear: fd.Function, bubbles: fd.Function) -> fd.Function:
     mesh = linear.function_space().mesh()
     bubble = fd.FiniteElement("Bubble", mesh.ufl_cell(), mesh.geometric_dimension + 1)
     function = fd.Function(fd.FunctionSpace(mesh, linear.ufl_element() + bubble))
-    values = [
-        part.dat.data_ro_with_halos[part.cell_node_map().values_with_halo] for part in (linear, bubbles)
-    ]
+    values = [part.dat.data_ro_with_halos[part.cell_node_map().values_with_halo] for part in (linear, bubbles)]
     function.dat.data_wo_with_halos[function.cell_node_map().values_with_halo] = np.hstack(values)
     return function

@@ -27,7 +27,7 @@ def collectively(comm: MPI.Comm, function: Callable[[], T]) -> T:
 
 def _sendable(error: Exception) -> Exception:
     """Rebuild an error as its nearest built-in kind, since not every exception can be pickled."""
-    kind = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
+    kind: type[Exception] = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
     return ValueError(str(error)) if issubclass(kind, UnicodeError) else kind(str(error))
 
 

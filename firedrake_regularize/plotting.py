@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, SymmetricalLogLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
+from matplotlib.tri import Triangulation
 
 from .meshes.arrays import gather_rows
 from .meshes.basis import basis_of
@@ -24,7 +25,7 @@ Plane = tuple[str, float]
 
 
 def plot_function(
-    item: Any, axes: Axes | None = None, *, plane: Plane | None = None, **style: Any
+    item: Any, axes: Axes | None = None, *, plane: Plane | None = None, dots: bool = True, **style: Any
 ) -> Axes | None:
     """Draw the f_n of a regularization, the solution of a PDE, or any scalar Function.
 
@@ -36,6 +37,8 @@ def plot_function(
         Where to draw; by default, a new figure.
     plane
         In 3D, the slice to draw, such as ``("z", 0.5)``. By default it passes where f_n or the Function is largest.
+    dots
+        Whether to mark the cells of f_n that are too small to see. Turn it off to zoom in.
     style
         Passed to matplotlib's ``plot`` in 1D, and otherwise to ``tripcolor``.
     """
@@ -51,14 +54,12 @@ def plot_function(
             owners.repeat(len(parts)),
             (parts @ corners[:, None]).reshape(-1, *corners.shape[1:]),
         )
-    values = gather_rows(
-        cells.comm, np.einsum("nka,na->nk", basis.values(corners), cell_values(function)[owners])
-    )
+    values = gather_rows(cells.comm, np.einsum("nka,na->nk", basis.values(corners), cell_values(function)[owners]))
     points = _gather_points(cells, owners, corners, names)
     if cells.comm.rank:
         return None
     is_source = hasattr(item, "residual")
-    axes = _prepare(axes, "regularized source" if is_source else function.name(), names, plane)
+    axes = _prepare(axes, "regularized source" if is_source else function.name().split("[")[0], names, plane)
     if cells.dim == 1:
         order = np.lexsort((points[..., 0].ravel(), points[..., 0].mean(axis=1).repeat(2)))
         axes.plot(points.ravel()[order], values.ravel()[order], **style)
@@ -68,18 +69,27 @@ def plot_function(
         peak = np.abs(values).max()
         linear = 10 ** np.ceil(np.log10(peak / 1e3))
         style = {"cmap": "RdBu_r", "norm": SymLogNorm(linear, vmin=-peak, vmax=peak), **style}
-        ticks = SymmetricalLogLocator(linthresh=linear, base=10)
+        ticks = [0, *np.outer([-linear, linear], [1, 10, 100]).ravel()]
     triangles = np.arange(values.size).reshape(-1, 3)
     colours = values.ravel() if basis.degree else values[:, 0]
     style = {"shading": "gouraud" if basis.degree else "flat", "rasterized": True, **style}
-    drawn = axes.tripcolor(*points.reshape(-1, 2).T, triangles, colours, **style)
+    drawn = axes.tripcolor(Triangulation(points[..., 0].ravel(), points[..., 1].ravel(), triangles), colours, **style)
+    if is_source and dots:
+        # A well resolved source is narrower than a pixel. Dots stand for its strongest cells, on top.
+        means = values.mean(axis=1)
+        tiny = (
+            np.abs(np.linalg.det(points[:, 1:] - points[:, :1]))
+            < np.ptp(points, axis=1).max(axis=1) * cells.extent / 300
+        )
+        shown = np.flatnonzero(tiny & (np.abs(means) > 1e-3 * np.abs(means).max()))
+        shown = shown[np.abs(means[shown]).argsort()]
+        x, y = points[shown].mean(axis=1).T
+        axes.scatter(x, y, s=9, c=means[shown], cmap=drawn.cmap, norm=drawn.norm, linewidths=0)
     axes.figure.colorbar(drawn, cax=axes.inset_axes((1.04, 0, 0.04, 1)), ticks=ticks)
     return axes
 
 
-def plot_mesh(
-    item: Any, axes: Axes | None = None, *, plane: Plane | None = None, **style: Any
-) -> Axes | None:
+def plot_mesh(item: Any, axes: Axes | None = None, *, plane: Plane | None = None, **style: Any) -> Axes | None:
     """Draw a mesh or that of a result: the cells' sizes in 1D, and a slice in 3D. See `plot_function`."""
     cells = cells_of(item if isinstance(item, fd.MeshGeometry) else item.mesh)
     plane = plane or _plane_through_peak(item)
@@ -91,9 +101,7 @@ def plot_mesh(
     axes = _prepare(axes, f"mesh of {count:,} cells", names, plane)
     if cells.dim == 1:
         sizes = np.ptp(points[..., 0], axis=1)
-        axes.add_collection(
-            LineCollection(list(np.dstack([points, sizes[:, None].repeat(2, axis=1)])), **style)
-        )
+        axes.add_collection(LineCollection(list(np.dstack([points, sizes[:, None].repeat(2, axis=1)])), **style))
         axes.set(yscale="log", ylabel="cell size", ylim=(sizes.min() / 2, sizes.max() * 2))
     else:
         edges = points[:, [[0, 1], [1, 2], [2, 0]]][real]
@@ -117,8 +125,10 @@ def plot_history(result: Regularization | Solution, axes: Axes | None = None, **
     for label, steps, name, marks in curves:
         errors = [getattr(step, name) or np.nan for step in steps]
         axes.plot([step.dofs for step in steps], errors, marks, **{"label": label, "markersize": 4, **style})
-    axes.set(xscale="log", yscale="log", xlabel="unknowns", ylabel="estimated error", title="convergence")
-    if np.ptp(np.log10(axes.get_xlim())) > 0.7:
+    drawn = any(np.isfinite(line.get_ydata()).any() for line in axes.lines)
+    axes.set(xscale="log" if drawn else "linear", yscale="log" if drawn else "linear")
+    axes.set(xlabel="unknowns", ylabel="estimated error", title="convergence")
+    if drawn and np.ptp(np.log10(axes.get_xlim())) > 0.7:
         axes.xaxis.set_minor_formatter(NullFormatter())
     axes.legend()
     return axes
@@ -135,14 +145,12 @@ def plot_overview(result: Regularization | Solution, *, plane: Plane | None = No
         panels = list(grid.ravel())
     plane = plane or _plane_through_peak(result)
     window = _window(regularization.function, plane)
-    source = plot_function(regularization, panels[0], plane=plane)
+    source = plot_function(regularization, panels[0], plane=plane, dots=window is None)
     plot_function(scalars[0] if scalars else regularization.indicators, panels[1], plane=plane)
     plot_mesh(result, panels[2], plane=plane)
     plot_history(result, panels[3])
     if source is not None and window is not None:
-        source.set(
-            **dict(zip(("xlim", "ylim"), window, strict=False)), title=f"{source.get_title()}, close up"
-        )
+        source.set(**dict(zip(("xlim", "ylim"), window, strict=False)), title=f"{source.get_title()}, close up")
         source.locator_params(nbins=4)
     return figure
 
@@ -204,17 +212,14 @@ def _subdivision(corners: int) -> np.ndarray:
 
 
 def _gather_points(cells: Cells, owners: np.ndarray, corners: np.ndarray, names: str) -> np.ndarray:
-    return gather_rows(
-        cells.comm, (corners @ cells.corners(owners))[..., ["xyz".index(name) for name in names]]
-    )
+    return gather_rows(cells.comm, (corners @ cells.corners(owners))[..., ["xyz".index(name) for name in names]])
 
 
 def _prepare(axes: Axes | None, title: str, names: str, plane: Plane | None) -> Axes:
     axes = axes or plt.subplots(layout="constrained")[1]
-    axes.set(
-        xlabel=names[0], title=f"{title}, {plane[0]} = {plane[1]:.4g}" if plane and len(names) > 1 else title
-    )
+    axes.set(xlabel=names[0], title=f"{title}, {plane[0]} = {plane[1]:.4g}" if plane and len(names) > 1 else title)
     if len(names) == 2:
         axes.set(ylabel=names[1], aspect="equal")
         axes.margins(0)
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     return axes

@@ -6,9 +6,11 @@ from typing import Any
 
 import firedrake as fd
 
+from .adaptivity.leaps import deeper
 from .adaptivity.loop import Loop, State, Step
 from .adaptivity.marking import Marking, Maximum
 from .adaptivity.refiners import NetgenRefiner, Refiner
+from .adaptivity.remeshing import MetricRefiner, Remeshing
 from .diagnostics import warn
 from .estimators.source_error import source_errors
 from .meshes.cells import cells_of
@@ -42,6 +44,7 @@ def regularize(
     method: str | None = None,
     norm: str = "componentwise",
     oscillation: bool = True,
+    leaps: bool = True,
     progress: bool | Callable[[Step], object] = True,
 ) -> Regularization:
     """Project a source on the mesh as it is or, given a tolerance, refine until the projection meets it.
@@ -63,6 +66,9 @@ def regularize(
         Limits on the number of meshes and on the unknowns of a refined mesh.
     oscillation
         False marks and stops by ||r||^(q-1) alone, as Algorithm 1 does, which can claim success falsely.
+    leaps
+        Whether a step may refine further than the marking asks, where the tolerance is sure to need it.
+        It is off with ``oscillation=False``.
     progress
         Whether to print a line for each step, or a function to call with each `Step`.
 
@@ -76,11 +82,14 @@ def regularize(
     duality, boundary = duality_map(p, dim, norm), boundary_ids(mesh, dirichlet)
     adaptive = tol is not None or rtol is not None
     rate = convergence_rate(source, mesh, duality.q) if adaptive else 0
+    remesh = None
+    if adaptive and isinstance(refiner, MetricRefiner):
+        remesh = Remeshing(refiner, source, mesh, p)
+        # Stretched cells make the cheap test spaces unsafe, and Jacobi's preconditioner slow.
+        test_degree, solver_parameters = test_degree or dim + 1, solver_parameters or {"pc_type": "lu"}
 
     def project(mesh: fd.MeshGeometry) -> State[Projection]:
-        solver = ProjectionSolver(
-            mesh, p, pair, boundary, test_degree, solver_parameters, method=method, norm=norm
-        )
+        solver = ProjectionSolver(mesh, p, pair, boundary, test_degree, solver_parameters, method=method, norm=norm)
         found = solver.solve(source)
         spaces = found.function.function_space(), found.residual.function_space()
         if adaptive and oscillation:
@@ -95,7 +104,15 @@ def regularize(
         return State(found, mesh, spaces, found.estimate, found.indicators.dat.data_ro)
 
     loop = Loop(p, tol, rtol, marking, refiner or NetgenRefiner(), max_steps, max_dofs, progress)
-    run = loop.run(1, mesh, project)
+
+    def advance(state: State[Projection], tolerance: float) -> fd.MeshGeometry:
+        if remesh and (stretched := remesh(state, tolerance)):
+            return stretched
+        if leaps and oscillation and not remesh:
+            return deeper(loop, state, tolerance, source, rate)
+        return loop.refine(state.mesh, loop.mark(state))
+
+    run = loop.run(1, mesh, project, advance)
     if not run.converged:
         warn(f"The regularization did not converge. {run.reason}")
     projection = {item.name: getattr(run.state.result, item.name) for item in fields(Projection)}

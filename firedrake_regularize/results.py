@@ -136,9 +136,7 @@ class Solution(_Summary):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint that `load` opens. An existing file is replaced only by a whole new one."""
         records, functions = self.regularization._contents()
-        checkpoint.write(
-            path, {**records, "solution": self._record()}, {**functions, "solution": self.function}
-        )
+        checkpoint.write(path, {**records, "solution": self._record()}, {**functions, "solution": self.function})
 
     def _steps(self) -> tuple[Step, ...]:
         return self.regularization.history + self.history

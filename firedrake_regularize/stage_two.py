@@ -50,9 +50,7 @@ class Model:
                 f"problem(mesh, f) must return a variational problem or solver, not {type(made).__name__}."
             )
         elif self.solver_parameters:
-            raise ValueError(
-                "problem(mesh, f) returns a solver, so give the options to it, not pde_solver_parameters."
-            )
+            raise ValueError("problem(mesh, f) returns a solver, so give the options to it, not pde_solver_parameters.")
         if any(space.mesh() is not mesh for space in made._problem.u.function_space()):
             raise ValueError("problem(mesh, f) must make its function spaces on the mesh that it is given.")
         return made
@@ -63,9 +61,7 @@ class Model:
         nodes = Nodes(linears)
         # A crude stand-in for f_n that has the right total.
         volumes = nodes.assemble(cells.volumes.repeat(cells.dim + 1))
-        density = (nodes.share(checked_load(source, linears)) / volumes.clip(min=1e-300))[nodes.of_cells].sum(
-            axis=1
-        )
+        density = (nodes.share(checked_load(source, linears)) / volumes.clip(min=1e-300))[nodes.of_cells].sum(axis=1)
         f = cell_function(mesh, density, "source")
         problem = self.solver(mesh, f)._problem
         if self.estimator is None:

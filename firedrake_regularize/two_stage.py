@@ -5,7 +5,8 @@ from typing import Any
 
 import firedrake as fd
 
-from .adaptivity.loop import INTERRUPTED, Loop, Step
+from .adaptivity.leaps import wider
+from .adaptivity.loop import INTERRUPTED, Loop, State, Step
 from .adaptivity.marking import Marking
 from .adaptivity.refiners import NetgenRefiner, Refiner
 from .diagnostics import warn
@@ -36,6 +37,7 @@ def regularize_then_solve(
     method: str | None = None,
     norm: str = "componentwise",
     oscillation: bool = True,
+    leaps: bool = True,
     progress: bool | Callable[[Step], object] = True,
     pde_solver_parameters: Mapping[str, Any] | None = None,
     estimator: Estimator | None = None,
@@ -68,7 +70,7 @@ def regularize_then_solve(
     regularization = regularize(
         source, mesh, p, pair, boundary if dirichlet is None else dirichlet, tol, rtol, marking, refiner,
         max_steps, max_dofs, test_degree, solver_parameters,
-        method=method, norm=norm, oscillation=oscillation, progress=progress,
+        method=method, norm=norm, oscillation=oscillation, leaps=leaps, progress=progress,
     )  # fmt: skip
 
     if rtol is not None:
@@ -80,7 +82,11 @@ def regularize_then_solve(
     p = regularization.p
     loop = Loop(p, tol, rtol, marking, refiner or NetgenRefiner(), max_steps, max_dofs, progress)
     solve = model.steps(regularization.function, duality_map(p, mesh.geometric_dimension, norm))
-    run = loop.run(2, regularization.mesh, solve)
+
+    def advance(state: State[fd.Function], tolerance: float) -> fd.MeshGeometry:
+        return wider(loop, state, tolerance) if leaps and oscillation else loop.refine(state.mesh, loop.mark(state))
+
+    run = loop.run(2, regularization.mesh, solve, advance)
 
     if regularization.converged and not run.converged:
         warn(f"The solution of the PDE did not converge. {run.reason}")
@@ -89,8 +95,6 @@ def regularize_then_solve(
         estimate=run.step.estimate,
         history=run.history,
         converged=regularization.converged and run.converged,
-        reason=run.reason
-        if regularization.converged
-        else f"Stage one stopped short. {regularization.reason}",
+        reason=run.reason if regularization.converged else f"Stage one stopped short. {regularization.reason}",
         regularization=regularization,
     )

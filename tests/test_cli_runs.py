@@ -79,9 +79,7 @@ def test_the_manuals_well_field_balances_its_water(run, capfd):
 
 def test_coefficients_and_conditions_reach_the_equation(run, capfd):
     # -2 u'' = 4 + 3 delta(x - 0.3), with u(0) = 1 and 2 u'(1) = -1.
-    flags = (
-        "--domain interval --point 0.3 --weight 3 --diffusion 2 --forcing 4 --dirichlet LEFT=1 --neumann 2=-1"
-    )
+    flags = "--domain interval --point 0.3 --weight 3 --diffusion 2 --forcing 4 --dirichlet LEFT=1 --neumann 2=-1"
     run(f"{flags} --tol 0.01 --quiet")
     x = np.array([0.2, 0.9])
     assert solution_at(*x[:, None]) == pytest.approx(1 + 1.5 * x - x**2 + 1.5 * np.minimum(x, 0.3), abs=1e-4)
@@ -110,9 +108,7 @@ def test_stage_one_adds_up_sources_and_reports_what_it_clips(run, capfd):
 def test_a_well_that_starts_above_the_model_and_a_fault(run):
     Path("well.bh").write_text("1 0.3 0.4 1.2\n1 0.3 0.4 0.5\n")
     meshio.Mesh([[0, 0, 0.25], [1, 0, 0.25], [0, 1, 0.25]], {"triangle": [[0, 1, 2]]}).write("fault.stl")
-    flags = (
-        "--domain cube --mesh-size 0.5 --lines well.bh --surface fault.stl --weight 3 --stage-one --rtol 1"
-    )
+    flags = "--domain cube --mesh-size 0.5 --lines well.bh --surface fault.stl --weight 3 --stage-one --rtol 1"
     assert main(flags.split()) == 1
     summary = run(f"{flags} --clip")
     assert (summary["source_total"], summary["source_dropped"]) == pytest.approx((0.5 + 1.5, 0.2))

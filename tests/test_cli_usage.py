@@ -35,9 +35,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 def test_answers_that_do_not_load_firedrake(flags, status, expected):
     command = [sys.executable, "-X", "importtime", "-m", "firedrake_regularize", *flags.split()]
     environment = {key: value for key, value in os.environ.items() if not key.startswith(("PMI", "OMPI_MCA"))}
-    process = subprocess.run(
-        command, capture_output=True, text=True, env=environment | {"PYTHONPATH": str(ROOT)}
-    )
+    process = subprocess.run(command, capture_output=True, text=True, env=environment | {"PYTHONPATH": str(ROOT)})
     imported = re.findall(r"^import time:.*\| +(\w+)", process.stderr, re.MULTILINE)
     assert process.returncode == status
     assert expected in process.stdout + process.stderr
@@ -54,9 +52,7 @@ def test_the_examples_parse_and_the_manual_has_every_flag():
 
 
 def test_options_belong_to_the_source_before_them():
-    flags = (
-        "--domain disk --point -0.5,-.25 --weight -1e-3 --lines a.bh --columns -weight,x,y,z --line -1,0 0,-1"
-    )
+    flags = "--domain disk --point -0.5,-.25 --weight -1e-3 --lines a.bh --columns -weight,x,y,z --line -1,0 0,-1"
     assert [(spec.value, spec.options) for spec in parse(flags.split()).sources] == [
         ((-0.5, -0.25), {"weight": -0.001}),
         (Path("a.bh"), {"columns": "-weight,x,y,z"}),

@@ -115,7 +115,5 @@ def test_polylines_survive_any_interleaving_of_their_rows(tmp_path_factory, line
     rows = [",".join(map(repr, [index, *next(remaining[index])])) for index in turns]
     path = tmp_path_factory.getbasetemp() / "polylines.csv"
     path.write_text("\n".join(["id,x,y,z", *rows]))
-    expected = [
-        pair for index in dict.fromkeys(turns) for pair in zip(lines[index], lines[index][1:], strict=False)
-    ]
+    expected = [pair for index in dict.fromkeys(turns) for pair in zip(lines[index], lines[index][1:], strict=False)]
     assert np.array_equal(fr.read_lines(path).segments, expected)

@@ -123,9 +123,7 @@ def test_gmsh_keeps_its_physical_groups(tmp_path, form):
 def test_gmsh_in_other_dimensions(tmp_path, cell, facet, dimension):
     vertices, corners = np.eye(4, 3, k=-1), list(range(dimension + 1))
     tags = {"gmsh:physical": [[7], [1]], "gmsh:geometrical": [[1], [1]]}
-    meshio.Mesh(vertices, {facet: [corners[1:]], cell: [corners]}, cell_data=tags).write(
-        tmp_path / "a.msh", "gmsh22"
-    )
+    meshio.Mesh(vertices, {facet: [corners[1:]], cell: [corners]}, cell_data=tags).write(tmp_path / "a.msh", "gmsh22")
     mesh = fr.read_mesh(tmp_path / "a.msh")
     assert mesh.geometric_dimension == dimension
     assert side(mesh, 7).reshape(dimension, -1).sum(axis=1).tolist() == [1] * dimension
@@ -254,9 +252,7 @@ def test_a_checkpoint_of_quadrilaterals_is_refused(tmp_path):
 def test_nothing_in_a_checkpoint_is_evaluated(tmp_path, ending, value, message):
     path = checkpoint(tmp_path / "mesh.h5", "site")
     with h5py.File(path, "a") as file:
-        file.visititems(
-            lambda _, item: item.attrs.update({key: value for key in item.attrs if key.endswith(ending)})
-        )
+        file.visititems(lambda _, item: item.attrs.update({key: value for key in item.attrs if key.endswith(ending)}))
     with pytest.raises(ValueError, match=message):
         fr.read_mesh(path)
 

@@ -16,9 +16,7 @@ from firedrake_regularize.files.sources import read_pieces
 CLEAN = "name,x,y,rate\nMühle,0.25,1200.5,-1250.75\nW2,0.5,-0.75,0.003\n"
 POINTS, WEIGHTS = [[0.25, 1200.5], [0.5, -0.75]], [-1250.75, 0.003]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-SEEDED = settings(
-    derandomize=True, database=None, deadline=None, max_examples=150, report_multiple_bugs=False
-)
+SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=150, report_multiple_bugs=False)
 
 
 @pytest.fixture
@@ -34,10 +32,7 @@ def read(tmp_path):
 
 SAVED = {
     "clean": CLEAN,
-    **{
-        name: CLEAN.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac-roman")
-    },
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac-roman")},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.strip(),
@@ -269,9 +264,7 @@ def test_any_table_that_the_csv_module_writes_is_read_exactly(
     tmp_path_factory, rows, order, style, spelling, encoding, line_end
 ):
     path, (separator, mark) = tmp_path_factory.getbasetemp() / "random.csv", style
-    texts = [
-        [name, *(spelling.format(value).replace(".", mark) for value in values)] for name, *values in rows
-    ]
+    texts = [[name, *(spelling.format(value).replace(".", mark) for value in values)] for name, *values in rows]
     with open(path, "w", encoding=encoding, errors="replace", newline="") as stream:
         writer = csv.writer(stream, delimiter=separator, lineterminator=line_end)
         writer.writerows([row[i] for i in order] for row in [["name", "x", "y", "rate"], *texts])
@@ -282,9 +275,7 @@ def test_any_table_that_the_csv_module_writes_is_read_exactly(
 @SEEDED
 @pytest.mark.filterwarnings("ignore::firedrake_regularize.RegularizationWarning")
 @given(
-    edits=st.lists(
-        st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 9), st.text('xy01,;.\t\n "#-e\0', max_size=4))
-    ),
+    edits=st.lists(st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 9), st.text('xy01,;.\t\n "#-e\0', max_size=4))),
     dimension=st.sampled_from([0, 1]),
 )
 @example(edits=[(0, len(CLEAN), "# x")], dimension=0)

@@ -3,5 +3,6 @@
 from .loop import Step
 from .marking import Doerfler, Maximum
 from .refiners import NetgenRefiner, PlexRefiner
+from .remeshing import MetricRefiner
 
-__all__ = ["Doerfler", "Maximum", "NetgenRefiner", "PlexRefiner", "Step"]
+__all__ = ["Doerfler", "Maximum", "MetricRefiner", "NetgenRefiner", "PlexRefiner", "Step"]

@@ -114,9 +114,9 @@ class Loop:
         stage: int,
         mesh: fd.MeshGeometry,
         solve: Callable[[fd.MeshGeometry], State[Result]],
-        remesh: Callable[[State[Result], float], fd.MeshGeometry] | None = None,
+        advance: Callable[[State[Result], float], fd.MeshGeometry],
     ) -> Run[Result]:
-        """Run from a mesh. ``remesh``, given the state and the tolerance, replaces marking and refining."""
+        """Run from a mesh. ``advance``, given a state and the tolerance, marks and refines."""
         clock, state = time.perf_counter(), solve(mesh)
         best = last = state, self._record(stage, state, clock)
         history, tolerance = [last[1]], max(self.tol or 0, (self.rtol or 0) * last[1].error)
@@ -129,8 +129,11 @@ class Loop:
                     check_interrupt()
                     clock, state = time.perf_counter(), last[0]
                     self._check_limits(state, len(history), tolerance)
-                    mesh = remesh(state, tolerance) if remesh else self._refine(state)
-                    self._check_size(state, mesh)
+                    mesh = advance(state, tolerance)
+                    if self.too_large(state, mesh):
+                        raise _Stop(
+                            f"The next mesh would pass max_dofs = {self.max_dofs:,}; raise it, or the tolerance."
+                        )
                     state = solve(mesh)
                     PETSc.garbage_cleanup(mesh.comm)
                     last = state, self._record(stage, state, clock)
@@ -139,9 +142,7 @@ class Loop:
                     self._report(last[1], mesh)
         except (KeyboardInterrupt, PETSc.Error) as error:
             # PETSc wraps an interrupt that arrives inside one of its callbacks.
-            if not any(
-                isinstance(cause, KeyboardInterrupt) for cause in (error, error.__cause__, error.__context__)
-            ):
+            if not any(isinstance(cause, KeyboardInterrupt) for cause in (error, error.__cause__, error.__context__)):
                 raise
             return Run(*last, tuple(history), False, INTERRUPTED)
         except _Stop as stop:
@@ -150,17 +151,13 @@ class Loop:
             reason = f"The solver failed on the next mesh; change its options. It said: {error}"
         else:
             return Run(*last, tuple(history), True, f"The error is within the tolerance {tolerance:.3g}.")
-        return Run(
-            *best, tuple(history), False, f"The error {best[1].error:.3g} is above {tolerance:.3g}. {reason}"
-        )
+        return Run(*best, tuple(history), False, f"The error {best[1].error:.3g} is above {tolerance:.3g}. {reason}")
 
     def _record(self, stage: int, state: State[Result], started: float) -> Step:
         comm = state.mesh.comm
         error = lp_norm(comm, state.errors, self.p)
         if not np.isfinite(error):
-            raise ValueError(
-                f"The error estimate of stage {stage} is not finite; check the data and coefficients."
-            )
+            raise ValueError(f"The error estimate of stage {stage} is not finite; check the data and coefficients.")
         seen = min(state.estimate / error, 1.0) if error else 1.0
         return Step(
             stage=stage,
@@ -181,7 +178,7 @@ class Loop:
     def _check_limits(self, state: State[Result], steps: int, tolerance: float) -> None:
         if steps >= self.max_steps:
             raise _Stop(f"The run reached max_steps = {self.max_steps}; raise it, or the tolerance.")
-        if lp_norm(state.mesh.comm, state.errors * _too_small(state.mesh), self.p) > tolerance:
+        if lp_norm(state.mesh.comm, state.errors * ~refinable(state.mesh), self.p) > tolerance:
             raise _Stop(self._rounding_advice())
 
     def _rounding_advice(self) -> str:
@@ -190,35 +187,35 @@ class Loop:
             "for which the error falls faster with the cell size (p=None chooses one), or a larger tolerance."
         )
 
-    def _refine(self, state: State[Result]) -> fd.MeshGeometry:
-        mesh, small = state.mesh, _too_small(state.mesh)
-        marked = self.marking(cell_function(mesh, state.errors * ~small, "indicators"), self.p)
-        if anywhere(mesh.comm, np.shape(marked) != small.shape):
+    def mark(self, state: State[Result]) -> np.ndarray:
+        """Flag the cells that the marking chooses, among those that can be refined."""
+        mesh, allowed = state.mesh, refinable(state.mesh)
+        marked = self.marking(cell_function(mesh, state.errors * allowed, "indicators"), self.p)
+        if anywhere(mesh.comm, np.shape(marked) != allowed.shape):
             raise ValueError("The marking must return one flag for each cell that the rank owns.")
-        marks = np.asarray(marked, dtype=bool) & ~small
+        marks = np.asarray(marked, dtype=bool) & allowed
         if not anywhere(mesh.comm, marks):
-            raise _Stop(
-                self._rounding_advice() if anywhere(mesh.comm, small) else "The marking chose no cell."
-            )
+            raise _Stop(self._rounding_advice() if anywhere(mesh.comm, ~allowed) else "The marking chose no cell.")
+        return marks
+
+    def refine(self, mesh: fd.MeshGeometry, marks: np.ndarray) -> fd.MeshGeometry:
+        """Call the refiner."""
         refined = self.refiner(mesh, cell_function(mesh, marks, "marks"))
         if total(mesh.comm, len(cells_of(refined))) <= total(mesh.comm, len(marks)):
             raise _Stop("The refiner added no cell.")
         notes(refined).setdefault("names", names(mesh))
         return refined
 
-    def _check_size(self, state: State[Result], mesh: fd.MeshGeometry) -> None:
-        dofs = sum(fd.FunctionSpace(mesh, element_of(space)).dim() for space in state.spaces)
-        if dofs > self.max_dofs:
-            raise _Stop(
-                f"The next mesh has {dofs:,} unknowns, more than max_dofs = {self.max_dofs:,}; "
-                "raise it, or the tolerance."
-            )
+    def too_large(self, state: State[Result], mesh: fd.MeshGeometry, growth: int = 1) -> bool:
+        """Tell whether the unknowns of a state would pass ``max_dofs`` on a mesh that grew by a factor."""
+        return growth * sum(fd.FunctionSpace(mesh, element_of(space)).dim() for space in state.spaces) > self.max_dofs
 
 
 class _Stop(Exception):
     """A limit was reached; the message says what to change."""
 
 
-def _too_small(mesh: fd.MeshGeometry) -> np.ndarray:
+def refinable(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Flag the cells that are larger than the rounding of their coordinates."""
     cells = cells_of(mesh)
-    return cells.diameters < SMALLEST_CELL * cells.rounding
+    return cells.diameters >= SMALLEST_CELL * cells.rounding

@@ -42,9 +42,7 @@ class PlexRefiner:
         # A twin has the present coordinates, and spares the caller's DMPlex from being marked.
         plex = _bare_clone(mesh)
         copy_coordinates_to_plex(mesh, plex)
-        twin = fd.Mesh(
-            plex, comm=mesh.comm, reorder=False, distribution_parameters=DISTRIBUTION_PARAMETERS_NOOP
-        )
+        twin = fd.Mesh(plex, comm=mesh.comm, reorder=False, distribution_parameters=DISTRIBUTION_PARAMETERS_NOOP)
         levels = np.zeros(plex.getChart()[1])
         levels[mesh.cell_closure[: mesh.cell_set.size, -1]] = marks.dat.data_ro
         twin_marks = cell_function(twin, levels[twin.cell_closure[: twin.cell_set.size, -1]], "marks")
@@ -66,9 +64,7 @@ def successor(mesh: fd.MeshGeometry, plex: PETSc.DMPlex) -> fd.MeshGeometry:
     plex.setName(f"{name}_topology")
     overlap = mesh._distribution_parameters["overlap_type"]
     parameters = {"overlap_type": overlap} if overlap[1] else {}
-    made = fd.Mesh(
-        plex, name=name, comm=mesh.comm, tolerance=mesh.tolerance, distribution_parameters=parameters
-    )
+    made = fd.Mesh(plex, name=name, comm=mesh.comm, tolerance=mesh.tolerance, distribution_parameters=parameters)
     notes(made)["names"] = names(mesh)
     geometry = geometry_of(cells_of(mesh))
     if geometry is not None:
@@ -92,9 +88,7 @@ def successor_from_arrays(mesh: fd.MeshGeometry, arrays: MeshArrays) -> fd.MeshG
 def bisect(arrays: MeshArrays, levels: np.ndarray) -> MeshArrays:
     """Halve the size of each cell as many times as its level says, keeping the mesh conforming."""
     while (levels > 0).any():
-        arrays, parents = (_halve_intervals if arrays.points.shape[1] == 1 else _bisect_once)(
-            arrays, levels > 0
-        )
+        arrays, parents = (_halve_intervals if arrays.points.shape[1] == 1 else _bisect_once)(arrays, levels > 0)
         levels = levels[parents] - 1
     return arrays
 
@@ -107,9 +101,7 @@ def _halve_intervals(arrays: MeshArrays, marked: np.ndarray) -> tuple[MeshArrays
     vertices[split, 1] = middles
     parents = np.append(np.arange(len(old)), split)
     cells = Simplices(vertices, arrays.cells.kinds[parents], arrays.cells.ids)
-    return MeshArrays(
-        np.vstack([arrays.points, arrays.points[old[split]].mean(axis=1)]), cells, arrays.facets
-    ), parents
+    return MeshArrays(np.vstack([arrays.points, arrays.points[old[split]].mean(axis=1)]), cells, arrays.facets), parents
 
 
 def _bisect_once(arrays: MeshArrays, marked: np.ndarray) -> tuple[MeshArrays, np.ndarray]:
@@ -121,9 +113,7 @@ def _bisect_once(arrays: MeshArrays, marked: np.ndarray) -> tuple[MeshArrays, np
     mesh.AddPoints((points - points.min(axis=0)) / np.ptp(points, axis=0).max() @ shear)
     for kind in range(max(len(arrays.facets.ids), 1) if dim == 3 else 1):
         mesh.Add(netgen.meshing.FaceDescriptor(bc=kind + 1, surfnr=kind + 1, domin=1))
-    mesh.AddElements(
-        dim=dim, index=1, data=np.ascontiguousarray(arrays.cells.vertices, dtype=np.int32), base=0
-    )
+    mesh.AddElements(dim=dim, index=1, data=np.ascontiguousarray(arrays.cells.vertices, dtype=np.int32), base=0)
     for kind in range(len(arrays.facets.ids)):
         if dim == 2:
             mesh.Add(netgen.meshing.EdgeDescriptor())
@@ -147,7 +137,5 @@ def _bisect_once(arrays: MeshArrays, marked: np.ndarray) -> tuple[MeshArrays, np
     while (parents >= len(marked)).any():
         parents = parents[parents]
     cells = Simplices(elements(dim)["nodes"][:, : dim + 1] - 1, arrays.cells.kinds[parents], arrays.cells.ids)
-    facets = Simplices(
-        elements(dim - 1)["nodes"][:, :dim] - 1, elements(dim - 1)["index"] - 1, arrays.facets.ids
-    )
+    facets = Simplices(elements(dim - 1)["nodes"][:, :dim] - 1, elements(dim - 1)["index"] - 1, arrays.facets.ids)
     return MeshArrays(mesh.Coordinates().copy(), cells, facets), parents

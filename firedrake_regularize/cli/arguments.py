@@ -64,18 +64,14 @@ class _Parser(argparse.ArgumentParser):
 class _InOrder(argparse.Action):
     """Keep the source flags and their options in one list, since an option belongs to the flag before it."""
 
-    def __call__(
-        self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None
-    ) -> None:
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
         namespace.sources = [*namespace.sources, (self.option_strings[0].removeprefix("--"), value)]
 
 
 class _Once(argparse.Action):
     """Refuse a second value, where argparse would drop the first."""
 
-    def __call__(
-        self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None
-    ) -> None:
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
         given = vars(namespace).setdefault("given", set())
         if self.dest in given:
             raise argparse.ArgumentError(self, "it is given twice")
@@ -121,9 +117,7 @@ def _add_domain(parser: argparse.ArgumentParser) -> None:
 
 def _add_sources(parser: argparse.ArgumentParser) -> None:
     def add(group: Any, flag: str, kind: Any, metavar: str, text: str, **more: Any) -> None:
-        group.add_argument(
-            flag, action=_InOrder, dest="sources", type=kind, metavar=metavar, help=text, **more
-        )
+        group.add_argument(flag, action=_InOrder, dest="sources", type=kind, metavar=metavar, help=text, **more)
 
     group = parser.add_argument_group("sources (give as many as you like; they add up)")
     add(group, "--point", values.vector, "X,Y", "a point, with 1, 2 or 3 coordinates")
@@ -131,9 +125,7 @@ def _add_sources(parser: argparse.ArgumentParser) -> None:
     add(group, "--points", values.path, "FILE", "points from a table, a workbook, or a VTK or Gmsh file")
     add(group, "--lines", values.path, "FILE", "lines from those, or from a .bh or .swc file")
     add(group, "--surface", values.path, "FILE", "triangles from an STL, VTK or Gmsh file")
-    group.add_argument(
-        "--clip", action="store_true", help="drop what lies outside the domain, and say how much"
-    )
+    group.add_argument("--clip", action="store_true", help="drop what lies outside the domain, and say how much")
     group = parser.add_argument_group("options of the source before them")
     add(group, "--weight", values.number, "W", "multiply its strength by W; a sink is negative")
     add(
@@ -260,9 +252,7 @@ def _group_sources(flags: list[tuple[str, Any]]) -> list[SourceSpec]:
             raise UsageError(f"put --{name} after the source that it belongs to")
         source = sources[max(seen - 1, 0)]
         if name != "weight" and not source.from_file or (name, source.kind) == ("decimal", "surface"):
-            raise UsageError(
-                f"--{name} does not apply to --{source.kind}; put it after the file it belongs to"
-            )
+            raise UsageError(f"--{name} does not apply to --{source.kind}; put it after the file it belongs to")
         if name == "columns" and name in source.options:
             value = f"{source.options.pop(name)},{value}"
         if name in source.options:

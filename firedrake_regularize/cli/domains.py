@@ -23,9 +23,7 @@ def unit_domain(name: str, mesh_size: float | None) -> fd.MeshGeometry:
 
         shape = occ.Circle((0, 0), 1).Face() if name == "disk" else occ.Sphere((0, 0, 0), 1)
         geometry = occ.OCCGeometry(shape, dim=dimension)
-        return fd.Mesh(
-            geometry.GenerateMesh(maxh=size) if fd.COMM_WORLD.rank == 0 else meshing.Mesh(dimension)
-        )
+        return fd.Mesh(geometry.GenerateMesh(maxh=size) if fd.COMM_WORLD.rank == 0 else meshing.Mesh(dimension))
     divisions = [max(1, math.ceil(1 / size - 1e-9))] * dimension
     mesh = (fd.UnitIntervalMesh, fd.UnitSquareMesh, fd.UnitCubeMesh)[dimension - 1](*divisions)
     set_names(mesh, boundaries={side: [index] for index, side in enumerate(_SIDES[dimension], start=1)})

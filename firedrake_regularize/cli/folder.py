@@ -54,9 +54,7 @@ def staged(folder: Path, overwrite: bool, comm: MPI.Comm) -> Iterator[Path]:
 def _publish(stage: Path, folder: Path, overwrite: bool) -> None:
     earlier = _earlier(folder)
     if earlier and not overwrite:
-        raise ValueError(
-            f"Another run has written to {folder} meanwhile. The results of this one are in {stage}."
-        )
+        raise ValueError(f"Another run has written to {folder} meanwhile. The results of this one are in {stage}.")
     replaced = stage / "replaced"
     replaced.mkdir()
     moves = [(folder / name, replaced / name) for name in reversed(earlier)]
@@ -68,9 +66,7 @@ def _publish(stage: Path, folder: Path, overwrite: bool) -> None:
             except OSError as error:
                 for was, now in reversed(moves[:done]):
                     now.rename(was)
-                raise ValueError(
-                    f"{origin} cannot be moved ({error.strerror}). The results are in {stage}."
-                ) from error
+                raise ValueError(f"{origin} cannot be moved ({error.strerror}). The results are in {stage}.") from error
         _keep_strangers(replaced / "paraview", folder / "paraview")
         shutil.rmtree(stage)
 

@@ -47,12 +47,8 @@ class Field:
         spaces = self.problem.u.function_space()
         if len(spaces) == 1:
             return expression
-        parts = [
-            expression if i == self.index else ufl.zero(*space.value_shape) for i, space in enumerate(spaces)
-        ]
-        return ufl.as_vector(
-            [part[at] if at else part for part in parts for at in np.ndindex(part.ufl_shape)]
-        )
+        parts = [expression if i == self.index else ufl.zero(*space.value_shape) for i, space in enumerate(spaces)]
+        return ufl.as_vector([part[at] if at else part for part in parts for at in np.ndindex(part.ufl_shape)])
 
     def residual(self, test: Any) -> ufl.Form:
         """Test the field's equation with a function of another space."""
@@ -94,9 +90,7 @@ def dirichlet_boundary(problem: fd.NonlinearVariationalProblem, f: fd.Function) 
     """Find where the test functions that multiply the source vanish. In doubt, nowhere, which is always safe."""
     tested = fields(problem)
     if len(tested) > 1 and isinstance(problem.F, ufl.Form):
-        tested = [
-            field for field in tested if f in field.residual(fd.TestFunction(field.space)).coefficients()
-        ]
+        tested = [field for field in tested if f in field.residual(fd.TestFunction(field.space)).coefficients()]
     if len(tested) != 1 or tested[0].space.value_shape or tested[0].space.ufl_element() not in ufl.H1:
         return ()
     return tested[0].boundary()

@@ -35,9 +35,7 @@ def solution_errors(problem: fd.NonlinearVariationalProblem, duality: DualityMap
 def check_derivable(problem: fd.NonlinearVariationalProblem) -> None:
     """Raise `ValueError` if `solution_errors` cannot serve a problem."""
     forms = [problem.F, problem.J]
-    if not all(isinstance(form, ufl.Form) for form in forms) or len(list(problem.dirichlet_bcs())) < len(
-        problem.bcs
-    ):
+    if not all(isinstance(form, ufl.Form) for form in forms) or len(list(problem.dirichlet_bcs())) < len(problem.bcs):
         raise ValueError(
             "No error estimator can be derived from a problem that holds a Cofunction, an assembled matrix or "
             "an EquationBC. Write it with integrals and DirichletBCs alone, or pass estimator=."
@@ -118,9 +116,7 @@ def _discontinuous(field: Field, duality: DualityMap, missing: np.ndarray) -> It
     # The second term stands for the jumps in the broken norm.
     yield _by_diagonal(field, space, lambda v: v, lambda v: [grad(v), 6 * v / h], (), duality)
     if space.ufl_element().degree() > 1:
-        yield from (
-            _coefficient(field, grad) * part for part in _outside_mesh(grad(field.function), duality, missing)
-        )
+        yield from (_coefficient(field, grad) * part for part in _outside_mesh(grad(field.function), duality, missing))
 
 
 def _flux(field: Field, duality: DualityMap, missing: np.ndarray) -> Iterator[np.ndarray]:
@@ -185,8 +181,6 @@ def _coefficient(field: Field, operator: Callable[[Any], Any]) -> np.ndarray:
     """Read off the k in k * operator(u) . operator(v) on each cell, by comparing diagonals."""
     space = fd.FunctionSpace(field.space.mesh(), field.space.ufl_element())
     plain = inner(operator(fd.TrialFunction(space)), operator(fd.TestFunction(space))) * dx
-    actual, unit = (
-        _assemble(field, form, space, diagonal=True).sum(axis=1) for form in (field.jacobian(), plain)
-    )
+    actual, unit = (_assemble(field, form, space, diagonal=True).sum(axis=1) for form in (field.jacobian(), plain))
     nodes = Nodes(space)
     return np.median(nodes.share(np.abs(actual) / np.where(unit > 0, unit, np.inf))[nodes.of_cells], axis=1)

@@ -31,17 +31,14 @@ def source_errors(
     load = checked_load(source, space)
     mass = basis_of(f_n.function_space()).mass(basis_of(space))
     residual = load - norm.nodes.assemble(cell_values(f_n) @ mass * cells.volumes[:, None])[: len(load)]
-    if largest(cells.comm, np.abs(residual * ~fixed[: len(load)])) <= 1e-13 * largest(
-        cells.comm, np.abs(load)
-    ):
+    if largest(cells.comm, np.abs(residual * ~fixed[: len(load)])) <= 1e-13 * largest(cells.comm, np.abs(load)):
         return np.zeros(len(cells))
     seen = norm.of_residual(residual, fixed)
 
     # A source may cancel within a cell: a doublet of wells, or a well and its image in a Dirichlet
     # boundary. What is seen then falls like their distance, but the error only like its power.
-    uncancelled = (
-        UNIT_ERROR * _absolute_density(source, cells) * cells.volumes ** (1 / duality.p + 1 / cells.dim)
-    )
+    uncancelled = UNIT_ERROR * _absolute_density(source, cells) * cells.volumes ** (1 / duality.p)
+    uncancelled *= cells.heights().min(axis=1)
     seen = np.maximum(seen, (seen > 1e-11 * uncancelled) * seen**rate * uncancelled ** (1 - rate))
     # Each finer scale holds a fixed fraction of the error of the last. Near the critical p, that is most of it.
     whole = seen / (1 - RESOLVED ** (rate * duality.p)) ** (1 / duality.p)
@@ -55,8 +52,6 @@ def _absolute_density(source: Source, cells: Cells) -> np.ndarray:
     for weight, part in terms(source):
         if isinstance(part, Concentrated):
             owners, corners, sizes = part.pieces(cells)
-            strengths += nodes.assemble(
-                abs(weight) * sizes[:, None] * corners.mean(axis=1).clip(min=0), owners
-            )
+            strengths += nodes.assemble(abs(weight) * sizes[:, None] * corners.mean(axis=1).clip(min=0), owners)
     volumes = nodes.assemble(cells.volumes.repeat(cells.dim + 1) / (cells.dim + 1))
     return (strengths[nodes.of_cells] / volumes[nodes.of_cells]).mean(axis=1)

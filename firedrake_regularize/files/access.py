@@ -31,9 +31,7 @@ def checked_path(path: FilePath, limit: int) -> Path:
     if size == 0:
         raise ValueError(f"{path}: the file is empty.")
     if size > limit:
-        raise ValueError(
-            f"{path}: the file has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB."
-        )
+        raise ValueError(f"{path}: the file has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB.")
     return path
 
 

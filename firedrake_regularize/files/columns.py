@@ -54,9 +54,7 @@ def parse_choice(columns: Columns) -> Choice:
         columns = [part.strip() for part in columns.split(",")]
     if not isinstance(columns, Mapping):
         if not isinstance(columns, Sequence) or not all(isinstance(part, str) for part in columns):
-            raise ValueError(
-                f"Give the columns as names, or as a mapping from roles to columns, not {columns!r}."
-            )
+            raise ValueError(f"Give the columns as names, or as a mapping from roles to columns, not {columns!r}.")
         pairs = [part.partition("=") for part in columns]
         if not any(equals for _, equals, _ in pairs):
             return Choice(sequence=list(columns))
@@ -84,14 +82,10 @@ def find(names: list[str], width: int, wanted: str | int, place: str) -> Column:
     if matches:
         raise ValueError(f"{place}: several columns are called {text!r}. Give the number of one, from 1.")
     if text.startswith("-") and text[1:2] != "-":
-        return Column(
-            find(names, width, text[1:] if isinstance(wanted, str) else -wanted, place).position, -1.0
-        )
+        return Column(find(names, width, text[1:] if isinstance(wanted, str) else -wanted, place).position, -1.0)
     if text.isdecimal() and 1 <= int(text) <= width:
         return Column(int(text) - 1)
-    known = (
-        f"The columns are {listed(names)}" if any(names) else f"The columns are numbered from 1 to {width}"
-    )
+    known = f"The columns are {listed(names)}" if any(names) else f"The columns are numbered from 1 to {width}"
     raise ValueError(f"{place}: there is no column {wanted!r}. {known if width else 'The file has none'}.")
 
 
@@ -156,9 +150,7 @@ class Assignment:
 
     def candidates(self, role: str) -> list[int]:
         """List the columns whose names suit a role."""
-        return [
-            i for i, usual in enumerate(self.usual) if usual == role and (self.numeric[i] or role != "weight")
-        ]
+        return [i for i, usual in enumerate(self.usual) if usual == role and (self.numeric[i] or role != "weight")]
 
     def has(self, role: str) -> bool:
         """Tell whether some column plays a role."""
@@ -220,8 +212,7 @@ class Assignment:
     def report(self, used: Mapping[str, Column | None]) -> None:
         """Log which columns were read, for the command line to show."""
         parts = [
-            f"{role} = {'-' * (column.sign < 0)}"
-            + (self.names[column.position] or f"column {column.position + 1}")
+            f"{role} = {'-' * (column.sign < 0)}" + (self.names[column.position] or f"column {column.position + 1}")
             for role, column in used.items()
             if column
         ]

@@ -48,9 +48,7 @@ def read_gmsh(path: Path) -> Grid:
     for index, block in enumerate(mesh.cells):
         kind = block.type.rstrip("0123456789")
         if kind not in _SIMPLICES:
-            raise ValueError(
-                f"{path}: it has {kind} cells, and only lines, triangles and tetrahedra are supported."
-            )
+            raise ValueError(f"{path}: it has {kind} cells, and only lines, triangles and tetrahedra are supported.")
         if len(block.data):
             blocks[_SIMPLICES[kind]].append(index)
     if any(block.type not in _SIMPLICES for block in mesh.cells):
@@ -70,14 +68,10 @@ def _normalized(path: Path) -> tuple[bytes, float, bool]:
     content = path.read_bytes()
     header = re.search(r"\$MeshFormat\s+(\d(?:\.\d)?)\s+([01])\s", decode(content[:4096]))
     if header is None or not 2 <= float(header[1]) < 5 or header[1].startswith("3"):
-        raise ValueError(
-            f"{path}: this is not a Gmsh mesh of version 2 or 4; such a file starts with $MeshFormat."
-        )
+        raise ValueError(f"{path}: this is not a Gmsh mesh of version 2 or 4; such a file starts with $MeshFormat.")
     version, binary = float(header[1]), header[2] == "1"
     if not binary:
-        content = "".join(
-            f"{line}\n" for line in map(str.strip, decode(content).split("\n")) if line
-        ).encode()
+        content = "".join(f"{line}\n" for line in map(str.strip, decode(content).split("\n")) if line).encode()
     if not binary and version < 4:
         _check_count(path, content)
     if version == 4:
@@ -129,9 +123,7 @@ def _merge(mesh: Any, indices: list[int], dimension: int, physical: Entities | N
     _, first, inverse = np.unique(np.sort(cells, axis=1), axis=0, return_index=True, return_inverse=True)
     order = np.argsort(first)
     kept, numbers = first[order], np.argsort(order)[inverse.ravel()]
-    tags = data.get(
-        "gmsh:physical" if physical is None else "gmsh:geometrical", np.zeros(len(cells), dtype=int)
-    )
+    tags = data.get("gmsh:physical" if physical is None else "gmsh:geometrical", np.zeros(len(cells), dtype=int))
     members = defaultdict(list)
     for tag in np.unique(tags).tolist():
         for group in [abs(tag)] if physical is None else physical.get((dimension, tag), []):
@@ -141,6 +133,4 @@ def _merge(mesh: Any, indices: list[int], dimension: int, physical: Entities | N
 
 
 def _scalars(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {
-        name: values for name, values in arrays.items() if values.ndim == 1 and not name.startswith("gmsh:")
-    }
+    return {name: values for name, values in arrays.items() if values.ndim == 1 and not name.startswith("gmsh:")}

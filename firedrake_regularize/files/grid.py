@@ -71,9 +71,7 @@ def grid_pieces(grid: Grid, dimension: int, choice: Choice, part: str | int | No
     roles.report({"weight": column})
     weights = column.sign * list(arrays.values())[column.position] if column else np.ones(len(cells))
     for index in np.flatnonzero(~np.isfinite(weights))[:1]:
-        raise ValueError(
-            f"{place}: the weight of number {index + 1} of the {CELL_NAMES[dimension]} is not finite."
-        )
+        raise ValueError(f"{place}: the weight of number {index + 1} of the {CELL_NAMES[dimension]} is not finite.")
     return grid.vertices[cells], weights
 
 
@@ -83,9 +81,7 @@ def _choose_cells(grid: Grid, dimension: int, part: str | int | None) -> np.ndar
     if part is not None:
         ids = block.names.get(str(part)) or [int(part) if str(part).isdecimal() else -1]
         if not any(tag in block.groups for tag in ids):
-            raise ValueError(
-                f"{grid.path}: there is no physical group {part!r} of {kind}. The groups are {known}."
-            )
+            raise ValueError(f"{grid.path}: there is no physical group {part!r} of {kind}. The groups are {known}.")
         return np.unique(np.concatenate([block.groups[tag] for tag in ids if tag in block.groups]))
     # In the mesh of a whole model, most cells of a lower dimension are its boundary.
     if max(grid.simplices) > dimension:

@@ -50,13 +50,9 @@ def read_vol(path: Path) -> meshing.Mesh:
 def _check_vol(path: Path, text: str) -> None:
     """Check the counts and the vertex numbers, which Netgen follows without a check and crashes on."""
     body, end, _ = text.partition("\nendmesh")
-    lines = [
-        (n, words) for n, line in enumerate(body.split("\n"), 1) if (words := line.partition("#")[0].split())
-    ]
+    lines = [(n, words) for n, line in enumerate(body.split("\n"), 1) if (words := line.partition("#")[0].split())]
     if not end or not lines or lines[0][1] != ["mesh3d"]:
-        raise ValueError(
-            f"{path}: this is not a Netgen mesh, or it is cut short: it must run from mesh3d to endmesh."
-        )
+        raise ValueError(f"{path}: this is not a Netgen mesh, or it is cut short: it must run from mesh3d to endmesh.")
     points, highest = 0, (0, 0)
     for index, (number, (section, *_)) in enumerate(lines):
         if not _COUNTED.fullmatch(section):
@@ -77,9 +73,7 @@ def _check_vol(path: Path, text: str) -> None:
                 highest = max(highest, (max(corners), number))
             points = count if section == "points" else points
         except (ValueError, IndexError):
-            raise ValueError(
-                f"{path}, line {number}: this is not a valid row of the section {section}."
-            ) from None
+            raise ValueError(f"{path}, line {number}: this is not a valid row of the section {section}.") from None
     if highest[0] > points:
         raise ValueError(f"{path}, line {highest[1]}: there is no point {highest[0]}; the file has {points}.")
 
@@ -129,9 +123,7 @@ def _step_unit(path: Path, text: str) -> float:
     for pattern in (r"CONVERSION_BASED_UNIT\('(\w+)'", r"SI_UNIT\((\$|\.\w+\.),\.METRE\.\)"):
         found = {match[1] for record in records if (match := re.search(pattern, record))}
         if len(found) > 1 or found - set(_MILLIMETRES):
-            raise ValueError(
-                f"{path}: the unit of length is not clear ({sorted(found)}). Export it in metres."
-            )
+            raise ValueError(f"{path}: the unit of length is not clear ({sorted(found)}). Export it in metres.")
         if found:
             return _MILLIMETRES[found.pop()]
     return 1.0

@@ -26,9 +26,7 @@ def netgen_mesh(path: Path, mesh_size: float | None) -> Any:
             repr(mesh_size),
             str(answer),
         ]
-        process = subprocess.run(
-            command, env=environment, cwd=folder, capture_output=True, stdin=subprocess.DEVNULL
-        )
+        process = subprocess.run(command, env=environment, cwd=folder, capture_output=True, stdin=subprocess.DEVNULL)
         if not answer.exists():
             if b"ModuleNotFoundError" in process.stderr or b"ImportError" in process.stderr:
                 raise ImportError(process.stderr.decode(errors="replace").strip().splitlines()[-1])

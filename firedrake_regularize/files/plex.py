@@ -60,8 +60,7 @@ def _domain(grid: Grid) -> tuple[np.ndarray, Simplices, Simplices]:
     vertices = np.ascontiguousarray(vertices[:, :dimension])
     edges = vertices[cells.cells[:, 1:]] - vertices[cells.cells[:, :1]]
     flat = (
-        np.abs(np.linalg.det(edges)) / math.factorial(dimension)
-        <= 1e-15 * np.abs(edges).max(axis=(1, 2)) ** dimension
+        np.abs(np.linalg.det(edges)) / math.factorial(dimension) <= 1e-15 * np.abs(edges).max(axis=(1, 2)) ** dimension
     )
     for index in np.flatnonzero(flat)[:1]:
         raise ValueError(f"{grid.path}: the cell at {vertices[cells.cells[index, 0]].tolist()} is flat.")

@@ -106,9 +106,7 @@ def _separator(lines: list[str]) -> str:
     last = (line[:2000] for line in reversed(lines) if re.search(r"\d", line) and not _COMMENT.match(line))
     # What is quoted counts as one cell, whatever it holds.
     sample = [
-        re.sub(
-            r'"((?:[^"]|"")*)"', lambda quoted: "0" if is_number(quoted[1]) else "a", _REMARK.sub("", line)
-        )
+        re.sub(r'"((?:[^"]|"")*)"', lambda quoted: "0" if is_number(quoted[1]) else "a", _REMARK.sub("", line))
         for line in islice(last, _SAMPLE)
     ]
 
@@ -144,9 +142,7 @@ def workbook_rows(path: Path, sheet: str | int | None) -> list[Row]:
     with reading(path, "Excel workbook"), zipfile.ZipFile(path) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
     if unpacked > MAX_UNPACKED_BYTES:
-        raise ValueError(
-            f"{path}: unpacked, the workbook is over the limit of {MAX_UNPACKED_BYTES // 10**6} MB."
-        )
+        raise ValueError(f"{path}: unpacked, the workbook is over the limit of {MAX_UNPACKED_BYTES // 10**6} MB.")
     with path.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # It warns of styles, which do not matter here.
         with reading(path, "Excel workbook"):

@@ -21,9 +21,7 @@ def table_points(table: Table, choice: Choice) -> Pieces:
     """Give a table's points, (n, d), and their weights."""
     roles = _assign(table, choice, lines=False)
     if roles.given.get("total"):
-        raise ValueError(
-            f"{table.place()}: only lines have a total. Call the strength of a point its weight."
-        )
+        raise ValueError(f"{table.place()}: only lines have a total. Call the strength of a point its weight.")
     used = _coordinates(table, roles, AXES)
     weight = roles.weight()
     roles.report({**used, "weight": weight})
@@ -65,9 +63,7 @@ def table_segments(table: Table, choice: Choice) -> Pieces:
 def tree_segments(table: Table, choice: Choice) -> Pieces:
     """Give the segments of an SWC file, each from a node's parent to the node, and their densities."""
     if table.width != len(_SWC):
-        raise ValueError(
-            f"{table.place(0)}: an SWC row has the 7 columns {' '.join(_SWC)}, not {table.width}."
-        )
+        raise ValueError(f"{table.place(0)}: an SWC row has the 7 columns {' '.join(_SWC)}, not {table.width}.")
     roles = Assignment(_SWC, [True] * len(_SWC), weight_only(choice, table.place(0)), table.place(0))
     rows: dict[float, int] = {}
     for row, node in enumerate(table.numbers(0)):
@@ -147,9 +143,7 @@ def _like_a_polyline(table: Table, columns: list[int]) -> bool:
     return bool((repeated and values[:, 0].any()) or counted or flat)
 
 
-def _coordinates(
-    table: Table, roles: Assignment, wanted: tuple[str, ...], required: int = 1
-) -> dict[str, Column]:
+def _coordinates(table: Table, roles: Assignment, wanted: tuple[str, ...], required: int = 1) -> dict[str, Column]:
     found = {role: column for role in wanted if (column := roles.column(role))}
     last = max([required - 1] + [wanted.index(role) for role in found])
     for role in wanted[: last + 1]:
@@ -159,16 +153,10 @@ def _coordinates(
                 f"{table.place()}: there is no column for {role}{known}. "
                 f"Give its name or number with the columns option, as in {role}=2."
             )
-    units = {
-        unit: table.label(c.position)
-        for c in found.values()
-        if (unit := length_unit(roles.names[c.position]))
-    }
+    units = {unit: table.label(c.position) for c in found.values() if (unit := length_unit(roles.names[c.position]))}
     if len(units) > 1:
         mixed = " and ".join(f"{label} is in {unit}" for unit, label in units.items())
-        raise ValueError(
-            f"{table.place()}: {mixed}. Units are not converted, so give all in the mesh's unit."
-        )
+        raise ValueError(f"{table.place()}: {mixed}. Units are not converted, so give all in the mesh's unit.")
     return found
 
 
@@ -253,9 +241,7 @@ def _check_per_length(table: Table, weight: Column, screens: bool) -> None:
         )
 
 
-def _spread(
-    table: Table, totals: np.ndarray, segments: np.ndarray, rows: np.ndarray, groups: np.ndarray
-) -> np.ndarray:
+def _spread(table: Table, totals: np.ndarray, segments: np.ndarray, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Divide the total of each line by its length."""
     lengths = np.bincount(groups, np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1))[groups]
     for row in rows[totals[rows[:, 0]] != totals[rows[:, 1]], 1][:1]:

@@ -46,11 +46,7 @@ class Table:
 
     def label(self, column: int) -> str:
         """Name a column for a message."""
-        return (
-            f"column {self.names[column][:40]!r}"
-            if self.header and self.names[column]
-            else f"column {column + 1}"
-        )
+        return f"column {self.names[column][:40]!r}" if self.header and self.names[column] else f"column {column + 1}"
 
     def texts(self, column: int) -> list[str]:
         """Give a column as text."""
@@ -101,9 +97,7 @@ def _fault(cell: str, found: dict[str, float]) -> str:
     if not cell:
         return "is empty"
     if len(set(found.values())) > 1:
-        return (
-            f"has {cell!r}, which is {found['.']:g} or {found[',']:g}. Set the decimal option to '.' or ','"
-        )
+        return f"has {cell!r}, which is {found['.']:g} or {found[',']:g}. Set the decimal option to '.' or ','"
     return f"has {cell[:40]!r}, which is not a finite number"
 
 
@@ -164,9 +158,7 @@ def _named_header(path: Path, rows: list[Row], expected: Collection[str]) -> tup
     header = rows[best]
     for row in rows[:best]:
         if not row.comment and len(row.cells) == len(header.cells) and _count_numbers(row) >= max(most, 2):
-            raise ValueError(
-                f"{_place(path, row)}: there is data above the header, which is at {header.line}."
-            )
+            raise ValueError(f"{_place(path, row)}: there is data above the header, which is at {header.line}.")
     return header, [row for row in rows[best + 1 :] if not row.comment]
 
 

@@ -47,9 +47,7 @@ def read_vtk(path: Path) -> Grid:
     polygonal = dataset.IsA("vtkPolyData")
     kinds = ("Verts", "Lines", "Polys", "Strips") if polygonal else ("Cells",)
     stored = [getattr(dataset, f"Get{kind}")() for kind in kinds]
-    corners = [
-        vtk_to_numpy(cells.GetConnectivityArray()) for cells in stored if cells and cells.GetNumberOfCells()
-    ]
+    corners = [vtk_to_numpy(cells.GetConnectivityArray()) for cells in stored if cells and cells.GetNumberOfCells()]
     grid = Grid(path, vertices, _scalars(dataset.GetPointData()), dict(enumerate(map(Simplices, corners))))
     grid.simplices = {}
     if not corners:
@@ -101,9 +99,7 @@ def _scalars(attributes: Any) -> dict[str, np.ndarray]:
     return {
         str(array.GetName()): vtk_to_numpy(array).astype(float)
         for array in arrays
-        if array is not None
-        and array.GetNumberOfComponents() == 1
-        and not str(array.GetName()).startswith("vtk")
+        if array is not None and array.GetNumberOfComponents() == 1 and not str(array.GetName()).startswith("vtk")
     }
 
 

@@ -44,7 +44,7 @@ def gather_rows(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
 def vertex_numbers(cells: Cells) -> np.ndarray:
     """Number this rank's vertices, halo included, in the order in which `gather` lists them."""
     nodes = Nodes(fd.FunctionSpace(cells.mesh, "CG", 1))
-    return nodes.share(np.arange(nodes.owned) + (cells.comm.exscan(nodes.owned) or 0))
+    return nodes.number(np.ones(nodes.size, dtype=bool))[1]
 
 
 def labelled_facets(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]:
@@ -58,9 +58,7 @@ def labelled_facets(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray, l
 
 
 def _membership(points: np.ndarray, strata: list[np.ndarray]) -> np.ndarray:
-    return (
-        np.array([np.isin(points, part) for part in strata], dtype=bool).reshape(len(strata), len(points)).T
-    )
+    return np.array([np.isin(points, part) for part in strata], dtype=bool).reshape(len(strata), len(points)).T
 
 
 def _simplices(vertices: np.ndarray, membership: np.ndarray, ids: list[int]) -> Simplices:
@@ -76,9 +74,7 @@ def gather(cells: Cells) -> MeshArrays:
     mesh, comm, numbers = cells.mesh, cells.comm, vertex_numbers(cells)
     points = gather_rows(comm, cells.points[: mesh.coordinates.node_set.size])
     cell_ids = label_ids(mesh, CELL_LABEL)
-    inside = _membership(
-        mesh.cell_closure[: len(cells), -1], [stratum(mesh, CELL_LABEL, i) for i in cell_ids]
-    )
+    inside = _membership(mesh.cell_closure[: len(cells), -1], [stratum(mesh, CELL_LABEL, i) for i in cell_ids])
     _, facets, carried, facet_ids = labelled_facets(cells)
     # An interior facet is seen from both of its cells.
     facets, first = np.unique(np.sort(gather_rows(comm, numbers[facets]), axis=1), axis=0, return_index=True)

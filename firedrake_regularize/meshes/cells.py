@@ -22,9 +22,7 @@ def check_supported(mesh: fd.MeshGeometry) -> None:
     if mesh.extruded:
         raise ValueError("Extruded meshes are not supported; use triangles or tetrahedra.")
     if not mesh.ufl_cell().is_simplex:
-        raise ValueError(
-            "Meshes of quadrilateral or hexahedral cells are not supported; use triangles or tetrahedra."
-        )
+        raise ValueError("Meshes of quadrilateral or hexahedral cells are not supported; use triangles or tetrahedra.")
     if mesh.topological_dimension != mesh.geometric_dimension:
         raise ValueError(
             f"Manifold meshes are not supported: this one has cells of dimension "
@@ -121,9 +119,7 @@ def cells_of(mesh: fd.MeshGeometry) -> Cells:
     check_supported(mesh)
     cache = notes(mesh)
     current = mesh.coordinates.dat.data_ro_with_halos.ravel()
-    if anywhere(
-        mesh.comm, "cells" not in cache or not np.array_equal(cache["cells"].points.ravel(), current)
-    ):
+    if anywhere(mesh.comm, "cells" not in cache or not np.array_equal(cache["cells"].points.ravel(), current)):
         cache["cells"] = Cells(mesh)
     return cache["cells"]
 

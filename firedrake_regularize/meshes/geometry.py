@@ -34,18 +34,14 @@ class Geometry:
         made = netgen.meshing.Mesh(dim=dim)
         made.SetGeometry(source.GetGeometry())
         made.AddPoints(np.ascontiguousarray((points - self.shift) @ np.linalg.inv(self.matrix)))
-        for index, part in enumerate(
-            source.EdgeDescriptors() if dim == 2 else source.FaceDescriptors(), start=1
-        ):
+        for index, part in enumerate(source.EdgeDescriptors() if dim == 2 else source.FaceDescriptors(), start=1):
             made.Add(part)
             if (ids == index).any():
                 data = np.ascontiguousarray(facets[ids == index], dtype=np.int32)
                 made.AddElements(dim=dim - 1, index=index, data=data, base=0, project_geometry=True)
         return made
 
-    def displacements(
-        self, points: np.ndarray, facets: np.ndarray, ids: np.ndarray, noise: float
-    ) -> np.ndarray:
+    def displacements(self, points: np.ndarray, facets: np.ndarray, ids: np.ndarray, noise: float) -> np.ndarray:
         """Give the moves that take the vertices of facets onto the geometry; straight parts stay exact."""
         moved = points
         # Where curved faces meet, projecting onto each in turn converges to their common edge.
@@ -59,9 +55,7 @@ class Geometry:
     def matching_mesh(self, arrays: MeshArrays) -> Any:
         """Make the Netgen mesh that Firedrake expects beside a mesh that came from Netgen."""
         dim, cells, facets = arrays.points.shape[1], arrays.cells, arrays.facets
-        made = self.attach(
-            arrays.points, facets.vertices, np.array([ids[0] for ids in facets.ids])[facets.kinds]
-        )
+        made = self.attach(arrays.points, facets.vertices, np.array([ids[0] for ids in facets.ids])[facets.kinds])
         for index, name in enumerate(self.netgen_mesh.GetRegionNames(codim=0), start=1):
             made.SetMaterial(index, name)
         for part in self.netgen_mesh.FaceDescriptors() if dim == 2 else ():
@@ -91,9 +85,7 @@ def _find_geometry(cells: Cells) -> Geometry | None:
     mesh, dim = cells.mesh, cells.dim
     first = notes(mesh).get("inherited geometry")
     if first is None and hasattr(mesh, "netgen_mesh") and dim > 1:
-        if not mesh.comm.bcast(
-            type(mesh.netgen_mesh.GetGeometry()).__name__ in ("NetgenGeometry", "NoneType")
-        ):
+        if not mesh.comm.bcast(type(mesh.netgen_mesh.GetGeometry()).__name__ in ("NetgenGeometry", "NoneType")):
             first = Geometry(mesh.netgen_mesh, np.eye(dim), np.zeros(dim))
     if first is None:
         return None
@@ -120,9 +112,7 @@ def _facets(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return owners, vertices, np.array(ids)[carried.argmax(axis=1)] if ids else owners
 
 
-def _displacements(
-    cells: Cells, geometry: Geometry, keys: np.ndarray, corners: np.ndarray, ids: np.ndarray
-) -> Any:
+def _displacements(cells: Cells, geometry: Geometry, keys: np.ndarray, corners: np.ndarray, ids: np.ndarray) -> Any:
     """Project the corners of all ranks' facets on rank 0; corners with the same key are one vertex."""
     keys, corners, ids = (gather_rows(cells.comm, rows) for rows in (keys, corners, ids))
 
@@ -165,9 +155,7 @@ def copy_coordinates_to_plex(mesh: fd.MeshGeometry, plex: Any) -> None:
     cells, first = cells_of(mesh), plex.getDepthStratum(0)[0]
     coordinates = plex.getCoordinatesLocal().copy()
     corners = mesh.cell_closure[:, : cells.dim + 1] - first
-    coordinates.array.reshape(-1, cells.dim)[corners] = cells.points[
-        mesh.coordinates.cell_node_map().values_with_halo
-    ]
+    coordinates.array.reshape(-1, cells.dim)[corners] = cells.points[mesh.coordinates.cell_node_map().values_with_halo]
     plex.setCoordinatesLocal(coordinates)
 
 

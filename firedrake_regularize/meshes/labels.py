@@ -32,9 +32,7 @@ def set_names(
     subdomains: Mapping[str, Iterable[int]] | None = None,
 ) -> None:
     """Attach names to the ids of a mesh. Refinement and saving keep them."""
-    tables = [
-        {k: [int(i) for i in v] for k, v in (table or {}).items()} for table in (boundaries, subdomains)
-    ]
+    tables = [{k: [int(i) for i in v] for k, v in (table or {}).items()} for table in (boundaries, subdomains)]
     notes(mesh)["names"] = Names(*tables)
 
 
@@ -61,7 +59,7 @@ def label_ids(mesh: fd.MeshGeometry, label: str) -> list[int]:
 
 def _resolve(region: Any, kind: str, known: list[int], named: dict[str, list[int]]) -> set[int]:
     if isinstance(region, str):
-        if region in named:
+        if set(named.get(region, ())) & set(known):
             return set(named[region]) & set(known)
     elif isinstance(region, numbers.Integral) and not isinstance(region, bool):
         if region in known:
@@ -90,9 +88,7 @@ def boundary_ids(mesh: fd.MeshGeometry, region: Region | None) -> Boundary:
 
 def subdomain_ids(mesh: fd.MeshGeometry, region: Region) -> tuple[int, ...]:
     """Turn ids and names into subdomain ids; a mesh without labels is the one subdomain 1. Collective."""
-    return tuple(
-        sorted(_resolve(region, "subdomain", label_ids(mesh, CELL_LABEL) or [1], names(mesh).subdomains))
-    )
+    return tuple(sorted(_resolve(region, "subdomain", label_ids(mesh, CELL_LABEL) or [1], names(mesh).subdomains)))
 
 
 def boundary_nodes(space: fd.functionspaceimpl.WithGeometry, boundary: Boundary) -> np.ndarray:

@@ -1,14 +1,18 @@
 """Moving numbers between cells, the nodes of a space, and the ranks that share those nodes."""
 
+from typing import TypeAlias
+
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.utils import IntType
 from pyop2 import op2
 
 from ..parallel import total
 from .basis import basis_of
 from .cells import cells_of
 
-Space = fd.functionspaceimpl.WithGeometry
+Space: TypeAlias = WithGeometry
 
 
 class Nodes:
@@ -16,6 +20,7 @@ class Nodes:
 
     def __init__(self, space: Space) -> None:
         self.of_cells: np.ndarray = space.cell_node_map().values
+        self._comm = space.comm
         self.owned: int = space.node_set.size
         self.size: int = space.node_set.total_size
         self._buffer = op2.Dat(space.node_set, dtype=float) if space.comm.size > 1 else None
@@ -26,6 +31,13 @@ class Nodes:
             return values
         self._buffer.data_wo[:] = values[: self.owned]
         return self._buffer.data_ro_with_halos.astype(values.dtype)
+
+    def number(self, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """List the owned nodes that are active, and number the active nodes of all ranks; the rest get -1."""
+        unknowns = np.flatnonzero(active[: self.owned])
+        numbers = np.full(self.size, -1, dtype=IntType)
+        numbers[unknowns] = np.arange(len(unknowns)) + (self._comm.exscan(len(unknowns)) or 0)
+        return unknowns, self.share(numbers)
 
     def assemble(self, values: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Add up ``values[cell, node]`` over all ranks, for the owned nodes and the halo."""

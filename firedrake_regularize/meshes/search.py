@@ -60,7 +60,9 @@ class BoxTree:
         reach = np.hstack([corners.max(axis=1) + margins, margins - corners.min(axis=1)])
         objects = np.arange(len(corners) if self._levels else 0)
         yield objects[:0], objects[:0]
-        pending = [(len(self._levels) - 1, objects, np.zeros_like(objects))] if len(objects) else []
+        pending: list[tuple[int, np.ndarray, np.ndarray]] = (
+            [(len(self._levels) - 1, objects, np.zeros_like(objects))] if len(objects) else []
+        )
         while pending:
             level, objects, nodes = pending.pop()
             if len(objects) > 4 * BATCH:

@@ -17,7 +17,7 @@ def project_conservatively(function: fd.Function, target: Any) -> fd.Function:
     """Project a P0 or P1 Function onto a scalar space, or onto its own element on another mesh. Collective."""
     space = (
         target
-        if isinstance(target, Space)
+        if isinstance(target, fd.functionspaceimpl.WithGeometry)
         else fd.FunctionSpace(cells_of(target).mesh, function.ufl_element())
     )
     old, new = cells_of(function.function_space().mesh()), cells_of(space.mesh())
@@ -25,9 +25,7 @@ def project_conservatively(function: fd.Function, target: Any) -> fd.Function:
         raise ValueError(f"The target must be a mesh in {old.dim}D, or a scalar space on one.")
     # Firedrake's supermesh cannot intersect meshes that are distributed differently, so each rank
     # intersects its own cells with all the cells that may overlap them.
-    boxes = new.comm.allgather(
-        (new.points.min(axis=0, initial=np.inf), new.points.max(axis=0, initial=-np.inf))
-    )
+    boxes = new.comm.allgather((new.points.min(axis=0, initial=np.inf), new.points.max(axis=0, initial=-np.inf)))
     corners, values = old.corners(), cell_values(function)
     overlaps = [((corners.max(axis=1) >= a) & (corners.min(axis=1) <= b)).all(axis=1) for a, b in boxes]
     near, near_values = map(
@@ -41,8 +39,7 @@ def project_conservatively(function: fd.Function, target: Any) -> fd.Function:
     )
 
     wanted, size = (
-        total(old.comm, v @ basis_of(function.function_space()).means() * old.volumes)
-        for v in (values, abs(values))
+        total(old.comm, v @ basis_of(function.function_space()).means() * old.volumes) for v in (values, abs(values))
     )
     basis = basis_of(space)
     local = np.linalg.solve(basis.mass(basis), moments.T).T
@@ -78,32 +75,24 @@ def _by_supermesh(
         for points, like in ((corners, old), (new.corners(), space))
     )
     matrix = assemble_mixed_mass_matrix(source.function_space(), target.function_space())
-    source.dat.data_wo[source.cell_node_map().values] = np.einsum(
-        "eab,eb->ea", source_rows[1], values[source_rows[0]]
-    )
+    source.dat.data_wo[source.cell_node_map().values] = np.einsum("eab,eb->ea", source_rows[1], values[source_rows[0]])
     with source.dat.vec_ro as x, target.dat.vec_wo as y:
         matrix.mult(x, y)
-    moments[target_rows[0]] = (
-        np.einsum("eab,ea->eb", target_rows[1], cell_values(target)) * new.extent**new.dim
-    )
+    moments[target_rows[0]] = np.einsum("eab,ea->eb", target_rows[1], cell_values(target)) * new.extent**new.dim
 
 
 def _loose_cells(corners: np.ndarray, like: Space) -> tuple[fd.Function, tuple[np.ndarray, np.ndarray]]:
     """Make a DG Function on a serial mesh of simplices. Also give its cells' numbers, and their changes of basis."""
     dim, basis = corners.shape[2], basis_of(like)
     points, vertices = np.unique(corners.reshape(-1, dim), axis=0, return_inverse=True)
-    mesh = fd.Mesh(
-        plex_from_cell_list(dim, vertices.reshape(-1, dim + 1), points, fd.COMM_SELF), comm=fd.COMM_SELF
-    )
+    mesh = fd.Mesh(plex_from_cell_list(dim, vertices.reshape(-1, dim + 1), points, fd.COMM_SELF), comm=fd.COMM_SELF)
     function = fd.Function(fd.FunctionSpace(mesh, "DG", basis.degree))
     rows = mesh.cell_closure[:, -1]
     nodes = basis_of(function.function_space()).nodes() @ cells_of(mesh).corners()
     return function, (rows, basis.values(barycentric(nodes, corners[rows, 0], invert(corners[rows])[0])))
 
 
-def _in_1d(
-    corners: np.ndarray, values: np.ndarray, old: Space, new: Cells, space: Space, moments: np.ndarray
-) -> None:
+def _in_1d(corners: np.ndarray, values: np.ndarray, old: Space, new: Cells, space: Space, moments: np.ndarray) -> None:
     """Do the same for intervals, which Firedrake's supermesh does not take."""
     ends = np.unique(np.concatenate([corners.ravel(), new.corners().ravel()]))
     middles, held = (ends[:-1] + ends[1:]) / 2, np.ones(len(ends) - 1, dtype=bool)

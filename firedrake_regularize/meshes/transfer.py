@@ -37,9 +37,7 @@ def transfer_into(target: fd.Function, function: fd.Function, from_parent: bool 
             _transfer_nodal(new, old, from_parent)
         else:
             broken = fd.Function(_broken_space(new.function_space()))
-            _transfer_nodal(
-                broken, fd.Function(_broken_space(old.function_space())).interpolate(old), from_parent
-            )
+            _transfer_nodal(broken, fd.Function(_broken_space(old.function_space())).interpolate(old), from_parent)
             try:
                 new.interpolate(broken)
             except NotImplementedError:  # the element has no dual basis
@@ -71,37 +69,28 @@ def _transfer_nodal(new: fd.Function, old: fd.Function, from_parent: bool) -> No
     points = corners[:, :1] + basis_of(space).nodes() @ (corners - corners[:, :1])
     data = new.dat.data_wo.reshape(-1, space.block_size)
     if space.finat_element.is_dg():
-        data[nodes[: len(cells)]] = _evaluate(old, nested.corners().mean(axis=1), points[: len(cells)], False)
+        data[nodes[: len(cells)]] = evaluate(old, nested.corners().mean(axis=1), points[: len(cells)])
     else:
         places = np.empty((space.node_set.total_size, cells.dim))
         places[nodes] = points
-        data[:] = _evaluate(old, places[: len(data)], places[: len(data), None], True)[:, 0]
+        data[:] = evaluate(old, places[: len(data)], places[: len(data), None], stay_inside=True)[:, 0]
 
 
-def _evaluate(
-    function: fd.Function, anchors: np.ndarray, points: np.ndarray, stay_inside: bool
-) -> np.ndarray:
+def evaluate(function: fd.Function, anchors: np.ndarray, points: np.ndarray, stay_inside: bool = False) -> np.ndarray:
     """Evaluate at ``points[n, m]`` the polynomial of the cell nearest to ``anchors[n]``, on whichever rank."""
     space = function.function_space()
     cells, basis = cells_of(space.mesh()), basis_of(space)
     coefficients = cell_values(function).reshape(len(cells), basis.size, space.block_size)
     values = np.empty((*points.shape[:2], space.block_size))
     distances = np.full(len(anchors), np.inf)
-    boxes = cells.comm.allgather(
-        (cells.points.min(axis=0, initial=np.inf), cells.points.max(axis=0, initial=-np.inf))
-    )
+    boxes = cells.comm.allgather((cells.points.min(axis=0, initial=np.inf), cells.points.max(axis=0, initial=-np.inf)))
     reach = 4 * cells.rounding
     while anywhere(cells.comm, lost := np.isinf(distances)):
         if reach > cells.extent:
             raise ValueError("A Function can only be carried to a mesh of the same domain.")
-        asked = [
-            np.flatnonzero(lost & ((anchors >= a - reach) & (anchors <= b + reach)).all(axis=1))
-            for a, b in boxes
-        ]
+        asked = [np.flatnonzero(lost & ((anchors >= a - reach) & (anchors <= b + reach)).all(axis=1)) for a, b in boxes]
         answers = []
-        for their_anchors, their_points in cells.comm.alltoall(
-            [(anchors[rows], points[rows]) for rows in asked]
-        ):
+        for their_anchors, their_points in cells.comm.alltoall([(anchors[rows], points[rows]) for rows in asked]):
             found, holders, gaps = _nearest(cells, their_anchors, reach)
             where = cells.barycentric(holders, their_points[found])
             if stay_inside:

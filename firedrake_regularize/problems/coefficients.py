@@ -35,29 +35,19 @@ def coefficient(name: str, given: Any, mesh: fd.MeshGeometry, *shapes: tuple[int
     if isinstance(given, Mapping):
         return _by_subdomain(name, given, mesh, shapes)
     # Constants, unlike numbers, can change without a new kernel.
-    expression = (
-        fd.Constant(finite_array(name, given)) if is_numeric(given) else as_expression(name, given, mesh)
-    )
+    expression = fd.Constant(finite_array(name, given)) if is_numeric(given) else as_expression(name, given, mesh)
     if expression.ufl_shape == () and () not in shapes and (1,) in shapes:
         expression = ufl.as_vector([expression])
     if expression.ufl_shape not in shapes:
         wanted = " or ".join(map(str, shapes))
-        raise ValueError(
-            f"The {name} has the shape {expression.ufl_shape}, but must have the shape {wanted}."
-        )
-    moved = {
-        f: transfer(f, mesh)
-        for f in extract_coefficients(expression)
-        if f.function_space().mesh() is not mesh
-    }
+        raise ValueError(f"The {name} has the shape {expression.ufl_shape}, but must have the shape {wanted}.")
+    moved = {f: transfer(f, mesh) for f in extract_coefficients(expression) if f.function_space().mesh() is not mesh}
     for quantity in extract_type(expression, ufl.classes.GeometricQuantity):
         moved[quantity] = type(quantity)(mesh)
     return ufl.replace(expression, moved)
 
 
-def _by_subdomain(
-    name: str, table: Mapping, mesh: fd.MeshGeometry, shapes: tuple[tuple[int, ...], ...]
-) -> Any:
+def _by_subdomain(name: str, table: Mapping, mesh: fd.MeshGeometry, shapes: tuple[tuple[int, ...], ...]) -> Any:
     points = mesh.cell_closure[: len(cells_of(mesh)), -1]
     labelled = bool(label_ids(mesh, CELL_LABEL))
     which = np.full(len(points), -1)
@@ -87,9 +77,7 @@ def check_positive(name: str, expression: ufl.core.expr.Expr, mesh: fd.MeshGeome
     if isinstance(expression, fd.Constant):
         values = expression.values()
     else:
-        space = (
-            fd.TensorFunctionSpace(mesh, "DG", 0) if expression.ufl_shape else fd.FunctionSpace(mesh, "DG", 0)
-        )
+        space = fd.TensorFunctionSpace(mesh, "DG", 0) if expression.ufl_shape else fd.FunctionSpace(mesh, "DG", 0)
         values = fd.Function(space).interpolate(expression).dat.data_ro
     matrices = np.nan_to_num(values, nan=0, posinf=0, neginf=0).reshape(-1, size, size)
     if anywhere(mesh.comm, np.linalg.eigvalsh(matrices + matrices.transpose(0, 2, 1)) <= 0):

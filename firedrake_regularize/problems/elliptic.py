@@ -58,9 +58,7 @@ class EllipticProblem:
         whole_number("degree", self.degree)
         for name in ("dirichlet", "neumann"):
             if not isinstance(getattr(self, name), Mapping | None):
-                raise ValueError(
-                    f"{name} must be a dictionary such as {{1: 0.0}}, not {getattr(self, name)!r}."
-                )
+                raise ValueError(f"{name} must be a dictionary such as {{1: 0.0}}, not {getattr(self, name)!r}.")
 
     def __call__(self, mesh: fd.MeshGeometry, f: fd.Function) -> fd.LinearVariationalProblem:
         """State the problem on a mesh, with the source f."""
@@ -78,9 +76,7 @@ class EllipticProblem:
         diffusion = coefficient("diffusion", self.diffusion, mesh, (), (dim, dim))
         check_positive("diffusion", diffusion, mesh)
         a = inner(diffusion * grad(u), grad(v)) * dx
-        advection = (
-            None if is_zero(self.advection) else coefficient("advection", self.advection, mesh, (dim,))
-        )
+        advection = None if is_zero(self.advection) else coefficient("advection", self.advection, mesh, (dim,))
         if advection is not None:
             a += dot(advection, grad(u)) * v * dx
         reaction = None if is_zero(self.reaction) else coefficient("reaction", self.reaction, mesh, ())
@@ -93,9 +89,7 @@ class EllipticProblem:
 
         given = flatten_parameters(dict(solver_parameters or {}))
         if not dirichlet and (reaction is None or fd.assemble(abs(reaction) * dx(mesh)) == 0):
-            return PureNeumannSolver(
-                a, data, solution, diffusion, advection, {**DIRECT, "ksp_type": "gmres", **given}
-            )
+            return PureNeumannSolver(a, data, solution, diffusion, advection, {**DIRECT, "ksp_type": "gmres", **given})
         large = dim == 3 and V.dim() > MULTIGRID_FROM and advection is None and reaction is None
         defaults = MULTIGRID if large and not diffusion.ufl_shape and "pc_type" not in given else DIRECT
         if "pc_type" in given and given["pc_type"] not in ("lu", "cholesky"):
@@ -105,15 +99,10 @@ class EllipticProblem:
         problem = fd.LinearVariationalProblem(a, L, solution, bcs=bcs)
         return fd.LinearVariationalSolver(problem, solver_parameters={**defaults, **given})
 
-    def _boundary_data(
-        self, mesh: fd.MeshGeometry
-    ) -> tuple[list[tuple[Boundary, Any]], list[tuple[Boundary, Any]]]:
+    def _boundary_data(self, mesh: fd.MeshGeometry) -> tuple[list[tuple[Boundary, Any]], list[tuple[Boundary, Any]]]:
         """Resolve the boundaries, and make sure that none has two conditions."""
         dirichlet, neumann = (
-            [
-                (boundary_ids(mesh, key), coefficient(f"{name} value", value, mesh, ()))
-                for key, value in table.items()
-            ]
+            [(boundary_ids(mesh, key), coefficient(f"{name} value", value, mesh, ())) for key, value in table.items()]
             for name, table in (("Dirichlet", self.dirichlet or {}), ("Neumann", self.neumann or {}))
         )
         regions = [where for where, _ in dirichlet + neumann]
@@ -127,10 +116,6 @@ class EllipticProblem:
             raise ValueError(f"Boundary {max(ids, key=ids.count)} has two conditions.")
         for label in [label for where, _ in neumann if where != WHOLE_BOUNDARY for label in where]:
             cells = cells_of(mesh)
-            if not anywhere(
-                mesh.comm, np.isin(cells.facets[cells.exterior], stratum(mesh, FACET_LABEL, int(label)))
-            ):
-                raise ValueError(
-                    f"Boundary {label} is interior, so it takes a source rather than Neumann data."
-                )
+            if not anywhere(mesh.comm, np.isin(cells.facets[cells.exterior], stratum(mesh, FACET_LABEL, int(label)))):
+                raise ValueError(f"Boundary {label} is interior, so it takes a source rather than Neumann data.")
         return dirichlet, neumann

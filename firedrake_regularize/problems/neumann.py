@@ -35,17 +35,13 @@ class PureNeumannSolver(fd.LinearVariationalSolver):
         excess = total(mesh.comm, fd.assemble(L).dat.data_ro) / total(mesh.comm, cells.volumes)
         # The preconditioner is regular, and on functions of zero mean it is nearly the operator.
         shift = (ufl.tr(diffusion) if diffusion.ufl_shape else diffusion) * fd.Constant(0.1 / cells.extent**2)
-        problem = fd.LinearVariationalProblem(
-            a, L - fd.Constant(excess) * v * dx, solution, aP=a + shift * u * v * dx
-        )
+        problem = fd.LinearVariationalProblem(a, L - fd.Constant(excess) * v * dx, solution, aP=a + shift * u * v * dx)
         constants = fd.VectorSpaceBasis(constant=True, comm=mesh.comm)
         parameters = {"ksp_rtol": 1e-10, **solver_parameters}
-        super().__init__(
-            problem, solver_parameters=parameters, nullspace=constants, transpose_nullspace=constants
-        )
+        super().__init__(problem, solver_parameters=parameters, nullspace=constants, transpose_nullspace=constants)
 
-    def solve(self, bounds: Any = None) -> fd.Function:
-        solution = super().solve(bounds)
+    def solve(self, **options: Any) -> fd.Function:
+        solution = super().solve(**options)
         cells = cells_of(solution.function_space().mesh())
         mean = integral(solution) / total(cells.comm, cells.volumes)
         solution.dat.data[:] -= mean
@@ -70,8 +66,7 @@ def _check_closed(advection: Any, v: fd.Argument) -> None:
     """Constants must be in the kernel of the adjoint too, or the balance would need other weights."""
     comm, transport = v.function_space().comm, dot(advection, grad(v))
     net, gross = (
-        fd.assemble(g * dx(degree=12)).dat.data_ro
-        for g in (transport, fd.sqrt(dot(advection, advection)) * v)
+        fd.assemble(g * dx(degree=12)).dat.data_ro for g in (transport, fd.sqrt(dot(advection, advection)) * v)
     )
     size = largest(comm, np.abs(gross)) / cells_of(v.function_space().mesh()).extent
     if largest(comm, np.abs(net)) > 1e-6 * size:

@@ -68,9 +68,7 @@ class CondensedMethod:
             try:
                 patch.load = condensed[patch.unknowns] / scale
                 geometry, values = scaled_geometry(cells, duality.p, patch.cells), linear[patch.cells] / scale
-                fluxes = [
-                    patch.element.gradient(geometry[b], values[b]).astype(np.float32) for b in patch.blocks
-                ]
+                fluxes = [patch.element.gradient(geometry[b], values[b]).astype(np.float32) for b in patch.blocks]
                 unknowns = iterate(patch, duality, 0 * patch.load, fluxes, tolerance, options)
                 whole.linear.iterations += patch.linear.iterations
                 outcome, defect = self._recover(patch, unknowns, load, scale)
@@ -80,9 +78,7 @@ class CondensedMethod:
                 break
         return outcome
 
-    def _recover(
-        self, patch: Patch, unknowns: np.ndarray, load: np.ndarray, scale: float
-    ) -> tuple[Outcome, float]:
+    def _recover(self, patch: Patch, unknowns: np.ndarray, load: np.ndarray, scale: float) -> tuple[Outcome, float]:
         """Find f_n from the bubbles' equations; also measure how well the other equations hold."""
         cells, nodes, duality = self._cells, self._nodes, self._duality
         full = element(self._basis, quadrature_degree(duality.q, self._basis.degree, cells.dim))

@@ -29,10 +29,17 @@ def _power(values: np.ndarray, exponent: float) -> np.ndarray:
 class DualityMap:
     """The paper's map j(z)_i = |z_i|^(q-2) z_i, for norm^q = sum_i integral of |d_i v|^q."""
 
+    slope_type: type = np.float32
+
     def __init__(self, q: float, dim: int) -> None:
         self.q, self.p = q, q / (q - 1)
         #: The entries (i, j) of a matrix of slopes that are stored.
         self.entries = [(i, i) for i in range(dim)]
+
+    @property
+    def identity(self) -> np.ndarray:
+        """The stored entries of the identity matrix, as a column."""
+        return np.array([[float(i == j)] for i, j in self.entries])
 
     def squares(self, z: np.ndarray) -> np.ndarray:
         """Give the squares of the magnitudes that the norm raises to a power."""
@@ -45,16 +52,16 @@ class DualityMap:
         """Give the integrand of a norm's power, with the axes (cell, quadrature point)."""
         return _power(self.squares(z), exponent / 2).sum(axis=1)
 
-    def secant(self, z: np.ndarray, flux: np.ndarray) -> np.ndarray:
-        """Give the slope of j between z and the gradient that has the given flux.
+    def secant(self, z: np.ndarray, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the slope of j between z and the gradient that has the given flux, and j(z).
 
         Unlike Newton's slope j'(z), it does not vanish where z is far too small.
         """
         y = np.copysign(_power(np.abs(flux), self.p - 1), flux)
         ratio = _power(z * z, self.q / 2 - 1)
-        gap = z - y
-        slopes = (self.q - 1) * ratio
-        return np.divide(ratio * z - flux, gap, out=slopes, where=np.abs(gap) > 1e-3 * np.abs(z))
+        gap, own = z - y, ratio * z
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(np.abs(gap) > 1e-3 * np.abs(z), (own - flux) / gap, (self.q - 1) * ratio), own
 
     def apply(self, slopes: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Multiply gradients by matrices of slopes."""
@@ -64,6 +71,8 @@ class DualityMap:
 class EuclideanDualityMap(DualityMap):
     """The map j(z) = |z|^(q-2) z, for norm^q = integral of |grad v|^q, which no rotation changes."""
 
+    slope_type = np.float64  # rounding would make full matrices indefinite
+
     def __init__(self, q: float, dim: int) -> None:
         super().__init__(q, dim)
         self.entries = [(i, j) for i in range(dim) for j in range(dim)]
@@ -71,18 +80,18 @@ class EuclideanDualityMap(DualityMap):
     def squares(self, z: np.ndarray) -> np.ndarray:
         return (z * z).sum(axis=1, keepdims=True)
 
-    def secant(self, z: np.ndarray, flux: np.ndarray) -> np.ndarray:
+    def secant(self, z: np.ndarray, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # Squares of small fluxes underflow in single precision.
         z, flux = z.astype(float), flux.astype(float)
         length, strength = np.sqrt(self.squares(z)), np.sqrt(self.squares(flux))
         wanted = _power(strength, self.p - 1)
-        along = super().secant(length, strength)
+        along, _ = super().secant(length, strength)
         across = _power(np.maximum(length, wanted), self.q - 2)
         direction = z + flux * (wanted / strength.clip(min=1e-150))
         direction /= np.sqrt(self.squares(direction)).clip(min=1e-150)
         slopes = (along - across).clip(min=0)[:, None] * direction[:, :, None] * direction[:, None]
         slopes += across[:, None] * np.eye(z.shape[1])[:, :, None]
-        return slopes.reshape(len(z), len(self.entries), z.shape[2])
+        return slopes.reshape(len(z), len(self.entries), z.shape[2]), self(z)
 
     def apply(self, slopes: np.ndarray, z: np.ndarray) -> np.ndarray:
         count, dim, points = z.shape

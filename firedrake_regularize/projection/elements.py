@@ -21,8 +21,12 @@ class Element:
     def __init__(self, gradients: np.ndarray, weights: np.ndarray) -> None:
         self.weights = weights
         self.dim, self.points, self.size = gradients.shape
-        self._table = np.ascontiguousarray(gradients.reshape(-1, self.size).T)
-        self._weighted = (gradients * weights[:, None]).reshape(-1, self.size)
+        self._table = gradients.transpose(0, 2, 1).reshape(-1, self.points)
+        self._weighted = np.ascontiguousarray((self._table * weights).T)
+        # Spelling out the triples (i, k, a) turns many tiny matrix products into one large one.
+        i, k, self._functions = np.indices((self.dim, self.dim, self.size)).reshape(3, -1)
+        self._directions = k * self.dim + i
+        self._sum = np.eye(self.size)[self._functions]
         self._pairs = np.triu_indices(self.dim)
         products = np.einsum("kqa,lqb,q->klqab", gradients, gradients, weights)
         symmetric = [products[k, m] + (k != m) * products[m, k] for k, m in zip(*self._pairs, strict=True)]
@@ -37,11 +41,16 @@ class Element:
 
     def gradient(self, geometry: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Differentiate the functions with coefficients ``values[cell, a]``."""
-        return geometry.transpose(0, 2, 1) @ (values @ self._table).reshape(-1, self.dim, self.points)
+        terms = self._spread(geometry) * values.take(self._functions, axis=1)
+        return (terms.reshape(-1, len(self._table)) @ self._table).reshape(-1, self.dim, self.points)
 
     def divergence(self, geometry: np.ndarray, flux: np.ndarray) -> np.ndarray:
         """Average flux . grad v over each cell, for each function v."""
-        return (geometry @ flux).reshape(-1, self.dim * self.points) @ self._weighted
+        terms = (flux.reshape(-1, self.points) @ self._weighted).reshape(-1, len(self._sum))
+        return (terms * self._spread(geometry)) @ self._sum
+
+    def _spread(self, geometry: np.ndarray) -> np.ndarray:
+        return geometry.reshape(-1, self.dim**2).take(self._directions, axis=1)
 
     def metric(self, geometry: np.ndarray) -> np.ndarray:
         """Give each cell's factors of the matrices in ``stiffness``."""

@@ -36,15 +36,7 @@ def _on_boundary(source: Concentrated, cells: Cells, boundary: Boundary) -> floa
     faces = [face for faces in ufc_simplex(cells.dim).get_topology().values() for face in faces.values()]
     column = np.zeros(2 ** (cells.dim + 1), dtype=int)
     column[[sum(2**vertex for vertex in face) for face in faces]] = range(len(faces))
-    holders = cells.mesh.cell_closure[
-        owners, column[(corners.mean(axis=1) > 1e-9) @ 2 ** np.arange(cells.dim + 1)]
-    ]
+    holders = cells.mesh.cell_closure[owners, column[(corners.mean(axis=1) > 1e-9) @ 2 ** np.arange(cells.dim + 1)]]
     # Firedrake extends these labels from facets to their edges and vertices.
-    labels = (
-        [("exterior_facets", 1)]
-        if isinstance(boundary, str)
-        else [(FACET_LABEL, label) for label in boundary]
-    )
-    return float(
-        strengths[np.isin(holders, np.concatenate([stratum(cells.mesh, *label) for label in labels]))].sum()
-    )
+    labels = [("exterior_facets", 1)] if isinstance(boundary, str) else [(FACET_LABEL, label) for label in boundary]
+    return float(strengths[np.isin(holders, np.concatenate([stratum(cells.mesh, *label) for label in labels]))].sum())

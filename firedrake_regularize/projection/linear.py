@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..diagnostics import ProjectionError, positive_number, whole_number
 
@@ -58,6 +59,15 @@ class Options:
         self.rtol = positive_number("snes_rtol", self.parameters["snes_rtol"])
         self.max_it = whole_number("snes_max_it", self.parameters["snes_max_it"], least=0)
         self.monitor = "snes_monitor" in given
+
+
+def cellwise_matrix(rows: np.ndarray, count: int, comm: MPI.Comm) -> PETSc.Mat:
+    """Make a matrix of ``count`` local rows, to which `setValuesCOO` adds a block for each row of ``rows``."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(((count, None), (count, None)))
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.repeat(rows.shape[1], axis=1).ravel(), np.tile(rows, rows.shape[1]).ravel())
+    return matrix
 
 
 class LinearSolver:

@@ -6,7 +6,6 @@ import firedrake as fd
 import numpy as np
 from firedrake import as_matrix, dot, dx, grad, inner
 from firedrake.assemble import get_assembler
-from firedrake.petsc import PETSc
 
 from ..meshes.basis import basis_of
 from ..meshes.cells import Cells
@@ -31,9 +30,7 @@ class MixedMethod:
         W = pair.V_m * pair.G_n
         self._state = fd.Function(W)
         self._flux = fd.Function(fd.VectorFunctionSpace(mesh, "Quadrature", degree))
-        self._slopes = fd.Function(
-            fd.VectorFunctionSpace(mesh, "Quadrature", degree, dim=len(duality.entries))
-        )
+        self._slopes = fd.Function(fd.VectorFunctionSpace(mesh, "Quadrature", degree, dim=len(duality.entries)))
         stored = {entry: self._slopes[index] for index, entry in enumerate(duality.entries)}
         c = as_matrix([[stored.get((i, j), 0) for j in range(cells.dim)] for i in range(cells.dim)])
 
@@ -53,9 +50,7 @@ class MixedMethod:
         self._scales = node_scales(cells, Nodes(pair.V_m), duality.q)
         self._count = len(self._scales)
         self._free = np.ones(self._count + pair.G_n.node_set.size, dtype=bool)
-        for bc, start, size in zip(
-            bcs, (0, self._count), (self._count, pair.G_n.node_set.size), strict=False
-        ):
+        for bc, start, size in zip(bcs, (0, self._count), (self._count, pair.G_n.node_set.size), strict=False):
             self._free[start + bc.nodes[bc.nodes < size]] = False
         self._load = np.zeros(len(self._free))
         self._balance = self._matrix.petscmat.createVecLeft()
@@ -68,7 +63,7 @@ class MixedMethod:
         self._load *= self._free
         noise = ROUNDING * self.norm(self._load)
 
-        identity = np.array([[float(i == j)] for i, j in duality.entries])
+        identity = duality.identity
         self._store(self._slopes, np.broadcast_to(identity, (len(self._cells), len(identity), len(weights))))
         unknowns = self._solve_linear(self._load, self._options.rtol / 100)
         fluxes = self._gradient(unknowns, duality.p)
@@ -81,9 +76,7 @@ class MixedMethod:
             if duality.q > 2:
                 unknowns[:count] = 0
             tolerance = max(self._options.rtol, 10 * noise / scale)
-            unknowns = iterate(
-                self, duality, unknowns, [(fluxes / scale).astype(np.float32)], tolerance, self._options
-            )
+            unknowns = iterate(self, duality, unknowns, [(fluxes / scale).astype(np.float32)], tolerance, self._options)
         powers = duality.power(self._gradient(unknowns, duality.q), duality.q) @ weights
         return Outcome(
             unknowns[:count] * scale ** (duality.p - 1),
@@ -98,16 +91,12 @@ class MixedMethod:
 
     def _gradient(self, unknowns: np.ndarray, exponent: float) -> np.ndarray:
         self._set_state(unknowns)
-        return self._element.gradient(
-            scaled_geometry(self._cells, exponent), cell_values(self._state.subfunctions[0])
-        )
+        return self._element.gradient(scaled_geometry(self._cells, exponent), cell_values(self._state.subfunctions[0]))
 
     def _store(self, function: fd.Function, values: np.ndarray, power: float = 0) -> None:
         """Put values at quadrature points, times a power of the cells' volumes, into a Function."""
         data = function.dat.data_wo.reshape(-1, values.shape[1])
-        data[function.cell_node_map().values] = (
-            values.transpose(0, 2, 1) * self._cells.volumes[:, None, None] ** power
-        )
+        data[function.cell_node_map().values] = values.transpose(0, 2, 1) * self._cells.volumes[:, None, None] ** power
 
     def gradients(self, unknowns: np.ndarray) -> Iterator[np.ndarray]:
         yield self._gradient(unknowns, self._duality.q)

@@ -26,9 +26,7 @@ class CompatiblePair:
         return int(self.G_n.dim() + self.V_m.dim())
 
 
-def compatible_pair(
-    mesh: fd.MeshGeometry, name: str, boundary: Boundary, test_degree: int | None
-) -> CompatiblePair:
+def compatible_pair(mesh: fd.MeshGeometry, name: str, boundary: Boundary, test_degree: int | None) -> CompatiblePair:
     """Make the pair P0/(P1 + bubbles) or P1/P2, or either with Lagrange tests of a higher degree."""
     if name not in ("P0", "P1"):
         raise ValueError(f'pair must be "P0" or "P1", not {name!r}.')
@@ -41,9 +39,7 @@ def compatible_pair(
         )
     if test_degree is None and name == "P0" and dim > 1:
         cell = mesh.ufl_cell()
-        V_m = fd.FunctionSpace(
-            mesh, fd.FiniteElement("CG", cell, 1) + fd.FiniteElement("Bubble", cell, dim + 1)
-        )
+        V_m = fd.FunctionSpace(mesh, fd.FiniteElement("CG", cell, 1) + fd.FiniteElement("Bubble", cell, dim + 1))
     else:
         V_m = fd.FunctionSpace(mesh, "CG", int(test_degree or least))
     G_n = fd.FunctionSpace(mesh, "DG", 0) if name == "P0" else fd.FunctionSpace(mesh, "CG", 1)

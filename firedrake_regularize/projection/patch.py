@@ -11,7 +11,7 @@ from ..meshes.nodes import Nodes, sum_by
 from ..parallel import lp_norm
 from .duality import DualityMap, quadrature_degree
 from .elements import condensed_element, eliminate_bubble, scaled_geometry
-from .linear import LinearSolver, Options
+from .linear import LinearSolver, Options, cellwise_matrix
 from .pairs import CompatiblePair
 from .secant import not_converged
 
@@ -40,15 +40,10 @@ class Patch:
         self.blocks = self.element.blocks(len(self.cells))
         self.geometry = scaled_geometry(cells, duality.q, self.cells)
 
-        active = ~pair.fixed & (
-            nodes.assemble(np.ones((len(cells) - len(self.cells), basis.size)), ~chosen) == 0
-        )
+        active = ~pair.fixed & (nodes.assemble(np.ones((len(cells) - len(self.cells), basis.size)), ~chosen) == 0)
         active[nodes.of_cells[:, bubble]] = False
-        self.unknowns = np.flatnonzero(active[: nodes.owned])
+        self.unknowns, numbers = nodes.number(active)
         count = len(self.unknowns)
-        numbers = np.full(nodes.size, -1, dtype=PETSc.IntType)
-        numbers[self.unknowns] = np.arange(count) + (self.comm.exscan(count) or 0)
-        numbers = nodes.share(numbers)
         used = np.flatnonzero(numbers >= 0)
         self._vector = PETSc.Vec().createGhost(numbers[used[count:]], (count, None), comm=self.comm)
         # Nodes at which r is held at zero share one spare slot at the end.
@@ -57,13 +52,7 @@ class Patch:
         of_cells = nodes.of_cells[self.cells][:, others]
         self._slots, self._size = slots[of_cells], len(used)
 
-        rows = numbers[of_cells]
-        self._matrix = PETSc.Mat().create(self.comm)
-        self._matrix.setSizes(((count, None), (count, None)))
-        self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(
-            rows.repeat(len(others), axis=1).ravel(), np.tile(rows, len(others)).ravel()
-        )
+        self._matrix = cellwise_matrix(numbers[of_cells], count, self.comm)
         self.linear = LinearSolver(self._matrix, options)
 
         sizes = np.einsum("eki,eki->e", self.geometry, self.geometry)
@@ -88,10 +77,7 @@ class Patch:
         return (self.element.gradient(self.geometry[block], values[block]) for block in self.blocks)
 
     def residual(self, unknowns: np.ndarray, fluxes: Iterable[np.ndarray]) -> np.ndarray:
-        parts = [
-            self.element.divergence(self.geometry[b], flux)
-            for b, flux in zip(self.blocks, fluxes, strict=True)
-        ]
+        parts = [self.element.divergence(self.geometry[b], flux) for b, flux in zip(self.blocks, fluxes, strict=True)]
         return self.load - self._assemble(np.concatenate(parts))
 
     def norm(self, residual: np.ndarray) -> float:
@@ -106,9 +92,7 @@ class Patch:
 
     def set_unit_slopes(self) -> None:
         """Make the matrix that of q = 2."""
-        self._matrix.setValuesCOO(
-            np.tensordot(self.element.metric(self.geometry), self.element.stiffness, 1).ravel()
-        )
+        self._matrix.setValuesCOO(np.tensordot(self.element.metric(self.geometry), self.element.stiffness, 1).ravel())
 
     def solve_linear(self, tolerance: float, options: Options) -> np.ndarray:
         """Solve with the matrix of `set_unit_slopes`, to a tolerance relative to the load."""

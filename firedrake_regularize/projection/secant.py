@@ -69,6 +69,10 @@ def iterate(
     # further iterations than it saves.
     rtol = float(np.clip(0.03 / (duality.q - 1) ** 3, 1e-8, 1e-3))
     z = list(system.gradients(unknowns))
+    dz = [np.empty_like(block) for block in z]
+    slopes: list[np.ndarray] = [
+        np.empty((len(block), len(duality.entries), block.shape[2]), duality.slope_type) for block in z
+    ]
     residual = system.residual(unknowns, map(duality, z))
     for iteration in range(options.max_it + 1):
         size = system.norm(residual)
@@ -78,21 +82,18 @@ def iterate(
             return unknowns
         if iteration == options.max_it or not np.isfinite(size):
             break
-        slopes = [
-            duality.secant(block.astype(np.float32), flux) for block, flux in zip(z, fluxes, strict=True)
-        ]
-        floor = SLOPE_FLOOR * largest(system.comm, [block.max(initial=0) for block in slopes])
-        for block in slopes:
-            block += np.float32(floor) * np.array([[i == j] for i, j in duality.entries])
+        # The flux is replaced, in two parts, by the one that the linearized equations give.
+        for gradient, flux, slope in zip(z, fluxes, slopes, strict=True):
+            slope[:], flux[:] = duality.secant(gradient.astype(np.float32), flux)
+        floor = SLOPE_FLOOR * largest(system.comm, [slope.max(initial=0) for slope in slopes])
+        for slope in slopes:
+            slope += (floor * duality.identity).astype(slope.dtype)
         step = system.step(slopes, residual, rtol)
-        dz = list(system.gradients(step))
-        for index in range(len(z)):
-            fluxes[index][:] = duality(z[index].astype(np.float32)) + duality.apply(slopes[index], dz[index])
-        del slopes
+        for gradient, change, flux, slope in zip(system.gradients(step), dz, fluxes, slopes, strict=True):
+            change[:] = gradient
+            flux += duality.apply(slope, gradient.astype(slope.dtype))
         length, residual = _search_line(system, duality, unknowns, step, z, dz, residual)
         unknowns = unknowns + length * step
-        while dz:
-            z[len(dz) - 1] += length * dz.pop()
     raise not_converged(size, iteration)
 
 
@@ -113,21 +114,21 @@ def _search_line(
     dz: list[np.ndarray],
     residual: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    """Come close to the least energy ||r||^q / q - f(r) along a step; give the length and the residual there.
+    """Come close to the least energy ||r||^q / q - f(r) along a step, and move z there.
 
-    The search uses the energy's derivative, which rounding spoils much later than the energy itself.
+    Gives the step's length and the new residual. The search uses the energy's derivative, which
+    rounding spoils much later than the energy itself.
     """
     initial = total(system.comm, residual * step)
-    lower, upper, length = 0.0, 1.0, 1.0
+    lower, upper, length, reached = 0.0, 1.0, 1.0, 0.0
     for _ in range(60):
         with np.errstate(over="ignore", invalid="ignore"):
-            fluxes = (duality(a + length * b) for a, b in zip(z, dz, strict=True))
-            residual = system.residual(unknowns + length * step, fluxes)
+            moved = (np.add(a, b if not reached else (length - reached) * b, out=a) for a, b in zip(z, dz, strict=True))
+            residual = system.residual(unknowns + length * step, map(duality, moved))
             descent = total(system.comm, residual * step)
+        reached = length
         if abs(descent) <= abs(initial) / 2 or (descent > 0 and length == 1) or initial <= 0:
             break
         lower, upper = (length, upper) if descent > 0 else (lower, length)
-        tried, length = length, (lower + upper) / 2
-    else:
-        length = tried
-    return length, residual
+        length = (lower + upper) / 2
+    return reached, residual

@@ -146,9 +146,7 @@ class ProjectionSolver:
         V_m = self._pair.V_m
         one = np.ones(V_m.node_set.total_size)
         basis = basis_of(V_m)
-        one[V_m.cell_node_map().values] = np.linalg.lstsq(basis.mass(basis), basis.means(), rcond=None)[
-            0
-        ].round()
+        one[V_m.cell_node_map().values] = np.linalg.lstsq(basis.mass(basis), basis.means(), rcond=None)[0].round()
         defect = total(self.mesh.comm, load * one[: len(load)]) - integral(function)
         sizes = fd.Function(function.function_space(), val=np.abs(function.dat.data_ro_with_halos))
         function.dat.data[:] += sizes.dat.data_ro * (defect / (integral(sizes) or 1.0))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from firedrake import Cofunction, MeshGeometry
+from firedrake.functionspaceimpl import WithGeometry
 
 from ..meshes.cells import Cells, cells_of
 from ..meshes.nodes import Space
@@ -100,9 +101,7 @@ class Combination(Source):
         return Outside(sum(w * part.dropped for w, part in parts), sum(w * part.whole for w, part in parts))
 
     def __repr__(self) -> str:
-        return " + ".join(
-            repr(part) if weight == 1 else f"{weight:g} * {part!r}" for weight, part in self.terms
-        )
+        return " + ".join(repr(part) if weight == 1 else f"{weight:g} * {part!r}" for weight, part in self.terms)
 
 
 class _Adopted(Source):
@@ -146,9 +145,7 @@ def finite_array(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"The {name} must be real numbers in rows of equal length: {error}") from None
     if not np.isfinite(array).all():
         row = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0][0]
-        raise ValueError(
-            f"The {name} must be finite, but entry {row} is {np.atleast_1d(array)[row].tolist()}."
-        )
+        raise ValueError(f"The {name} must be finite, but entry {row} is {np.atleast_1d(array)[row].tolist()}.")
     array.flags.writeable = False
     return array
 
@@ -179,7 +176,7 @@ def fit_dimension(name: str, points: np.ndarray, dim: int) -> np.ndarray:
 
 def cells_of_space(V: Space) -> Cells:
     """Check that a source can be loaded on a space, and give the cells of its mesh."""
-    if not isinstance(V, Space):
+    if not isinstance(V, WithGeometry):
         raise ValueError(f"A source is loaded on a function space, not on a {type(V).__name__}.")
     if len(V) > 1 or V.value_shape != () or V.ufl_element().family() == "Real":
         raise ValueError("A source is loaded on a scalar space; for a mixed one, pass W.sub(i).collapse().")

@@ -87,9 +87,7 @@ class Concentrated(Source):
         if self._polynomial or cut.corners.shape[1] == 1:
             moments = self._apply_rule(cells, basis.degree, basis.degree)[0] * cut.sizes[:, None, None]
         else:
-            found = collectively(
-                cells.comm, lambda: integrate(integrand, cut.corners, cut.sizes, basis.degree)
-            )
+            found = collectively(cells.comm, lambda: integrate(integrand, cut.corners, cut.sizes, basis.degree))
             check_accuracy(cells.comm, "density", found)
             moments = found.values
         return assemble_load(V, moments[:, 0] @ basis.coefficients, cut.cells)
@@ -104,6 +102,12 @@ class Concentrated(Source):
         cut = self.cut(cells)
         strengths = self._apply_rule(cells, 0, 0 if self._polynomial else 4)[1] * cut.sizes
         return cut.cells, self._place(cells, cut.cells, cut.corners)[0], strengths
+
+    def outline(self, dim: int, weight: float) -> tuple[np.ndarray, np.ndarray]:
+        """Give the simplices that carry a multiple of the source, with their densities (one, if they vary)."""
+        densities = weight * (np.ones(len(self._simplices)) if callable(self.density) else self.density)
+        real = (densities != 0) & (measures(self._simplices) > 0)
+        return self._simplices[real, :, :dim], densities[real]
 
     def codimension(self, mesh: MeshGeometry) -> float:
         return mesh.geometric_dimension - (self._simplices.shape[1] - 1)

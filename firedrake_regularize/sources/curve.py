@@ -30,12 +30,11 @@ class Curve:
             raise ValueError(f"The curve's start and stop are both {start}.")
         nodes = (1 - np.cos(np.linspace(0, np.pi, 2 * DEGREE + 1))) / 2
         vandermonde = np.vander(nodes, DEGREE + 1)
-        starts, width, panels = np.arange(256) / 256, 1 / 256, []
+        starts, width = np.arange(256) / 256, 1 / 256
+        panels: list[tuple[np.ndarray, np.ndarray]] = []
         while len(starts):
             along = starts[:, None] + width * nodes
-            values = _evaluate(
-                function, ((1 - along) * ends[0] + along * ends[1]).clip(ends.min(), ends.max())
-            )
+            values = _evaluate(function, ((1 - along) * ends[0] + along * ends[1]).clip(ends.min(), ends.max()))
             if not panels:
                 size = np.ptp(values, axis=(0, 1)).max()
                 accuracy = 1e-12 * size + 64 * np.finfo(float).eps * np.abs(values).max()
@@ -43,9 +42,7 @@ class Curve:
             coefficients = np.linalg.solve(vandermonde[::2], changes[:, ::2])
             errors = np.abs(vandermonde @ coefficients - changes).max(axis=(1, 2))
             if width < 1e-14 and errors.max() > 1e-4 * size:
-                raise ValueError(
-                    f"The curve jumps at {format_point(values[errors.argmax(), 0])}; add its parts."
-                )
+                raise ValueError(f"The curve jumps at {format_point(values[errors.argmax(), 0])}; add its parts.")
             good = (errors <= accuracy) | (width < 1e-14)
             coefficients[:, -1] += values[:, 0]
             panels.append((starts[good], coefficients[good] / width ** np.arange(DEGREE, -1, -1)[:, None]))
@@ -99,7 +96,5 @@ def _evaluate(function: Callable[[Any], Any], parameters: np.ndarray) -> np.ndar
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
         raise ValueError("The curve must return 1, 2 or 3 coordinates for each t.")
     if not np.isfinite(points).all():
-        raise ValueError(
-            f"The curve is not finite at t = {flat[np.argwhere(~np.isfinite(points))[0, 0]]:.12g}."
-        )
+        raise ValueError(f"The curve is not finite at t = {flat[np.argwhere(~np.isfinite(points))[0, 0]]:.12g}.")
     return finite_array("curve's points", points).reshape(*parameters.shape, -1)

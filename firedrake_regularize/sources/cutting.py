@@ -77,9 +77,7 @@ def segment_spans(cells: Cells, segments: np.ndarray) -> tuple[np.ndarray, ...]:
     real = np.flatnonzero(lengths > 0)
     normals = _normals((segments[real, 1] - segments[real, 0]) / lengths[real, None])
     batches = []
-    for which, near in cells.tree.candidates(
-        segments[real], SLACK * cells.extent + 4 * cells.rounding, normals
-    ):
+    for which, near in cells.tree.candidates(segments[real], SLACK * cells.extent + 4 * cells.rounding, normals):
         heights = cells.heights(near)
         # Slightly swollen cells leave no gaps; their overlaps are removed below.
         swelling = SLACK + 4 * cells.rounding / heights
@@ -179,9 +177,7 @@ def _triangles(
         points, values = corners[rows], levels[rows]
         for shape in shapes:
             parents.append(rows)
-            made.append(
-                np.stack([points[:, a] if a == b else _crossing(points, values, a, b) for a, b in shape], 1)
-            )
+            made.append(np.stack([points[:, a] if a == b else _crossing(points, values, a, b) for a, b in shape], 1))
     return np.concatenate(parents), np.concatenate(made)
 
 
@@ -194,9 +190,7 @@ def slice_tetrahedra(levels: np.ndarray, exterior: np.ndarray) -> tuple[np.ndarr
         2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
         3: [[(0, 3), (1, 3), (2, 3)]],
     }
-    return _triangles(
-        np.broadcast_to(np.eye(4), (len(levels), 4, 4)), np.where(alone[:, None], -levels, levels), table
-    )
+    return _triangles(np.broadcast_to(np.eye(4), (len(levels), 4, 4)), np.where(alone[:, None], -levels, levels), table)
 
 
 def _trim(corners: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

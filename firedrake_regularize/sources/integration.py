@@ -45,9 +45,7 @@ def apply_rule(
     return np.concatenate(moments), np.concatenate(magnitudes)
 
 
-def integrate(
-    integrand: Integrand, corners: np.ndarray, sizes: np.ndarray, degree: int, cost: int = 1
-) -> Moments:
+def integrate(integrand: Integrand, corners: np.ndarray, sizes: np.ndarray, degree: int, cost: int = 1) -> Moments:
     """Integrate against the monomials of a degree, bisecting simplices until two rules agree.
 
     ``cost`` is the number of samples that the integrand takes for each point.
@@ -73,9 +71,7 @@ def integrate(
         simplices, corners, sizes = simplices[again], corners[again], sizes[again]
         if level:
             simplices, corners, sizes = np.tile(simplices, 2), bisect(corners), np.tile(sizes / 2, 2)
-    return Moments(
-        values, size, float(errors[again].sum()), bool((magnitudes[again] > 1e3 * first_peak).any())
-    )
+    return Moments(values, size, float(errors[again].sum()), bool((magnitudes[again] > 1e3 * first_peak).any()))
 
 
 def bisect(corners: np.ndarray) -> np.ndarray:

@@ -40,9 +40,7 @@ class LineSource(Concentrated):
         super().__init__(segments, density)
 
     @staticmethod
-    def from_curve(
-        curve: Callable[[Any], Any], start: float, stop: float, density: Any = 1.0
-    ) -> "LineSource":
+    def from_curve(curve: Callable[[Any], Any], start: float, stop: float, density: Any = 1.0) -> "LineSource":
         """Make a source on the true curve, however fine the mesh gets.
 
         Parameters

@@ -26,9 +26,7 @@ def as_expression(name: str, given: Any, mesh: fd.MeshGeometry) -> ufl.core.expr
     try:
         return ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"The {name} must be a number or a function of x that returns UFL, not {given!r}."
-        ) from None
+        raise ValueError(f"The {name} must be a number or a function of x that returns UFL, not {given!r}.") from None
 
 
 @cache

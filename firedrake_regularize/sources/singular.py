@@ -19,9 +19,7 @@ SHELLS = 16
 POINTS_PER_SHELL = 12
 
 
-def cell_moments(
-    cells: Cells, sampler: Sampler, singular: np.ndarray, degree: int
-) -> tuple[np.ndarray, list[Moments]]:
+def cell_moments(cells: Cells, sampler: Sampler, singular: np.ndarray, degree: int) -> tuple[np.ndarray, list[Moments]]:
     """Integrate a function against the monomials of each owned cell; also give the parts' accuracy."""
     (owners, corners), (cone_owners, tips, bases, cone_volumes) = _divide(cells, singular)
 
@@ -67,9 +65,7 @@ def _divide(cells: Cells, singular: np.ndarray) -> tuple[tuple[np.ndarray, ...],
         free[rows[holds]] = False
         plain.append((owners[free], corners[free]))
         owners, corners = np.tile(owners[crowded], 2), bisect(corners[crowded])
-    return tuple(map(np.concatenate, zip(*plain, strict=True))), tuple(
-        map(np.concatenate, zip(*cones, strict=True))
-    )
+    return tuple(map(np.concatenate, zip(*plain, strict=True))), tuple(map(np.concatenate, zip(*cones, strict=True)))
 
 
 def _closest_sample(tips: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -118,16 +114,12 @@ def growth(cells: Cells, sampler: Sampler, singular: np.ndarray) -> tuple[float,
     rays = spread / spread.sum() @ cells.corners(hits.cells) - tips
     lengths = np.linalg.norm(rays, axis=1)
     steps = (_closest_sample(tips, lengths) / lengths).clip(max=0.1)[:, None] * [1, 8]
-    sizes = collectively(
-        cells.comm, lambda: np.abs(sampler(tips[:, None] + steps[..., None] * rays[:, None]))
-    )
+    sizes = collectively(cells.comm, lambda: np.abs(sampler(tips[:, None] + steps[..., None] * rays[:, None])))
     nearer, further = np.zeros((2, len(singular)))
     np.add.at(nearer, hits.points, sizes[:, 0].sum(axis=1))
     np.add.at(further, hits.points, sizes[:, 1].sum(axis=1))
     nearer, further = reduce(cells.comm, [nearer, further])
-    powers = np.log(
-        np.divide(nearer, further, out=np.ones_like(nearer), where=nearer * further > 0)
-    ) / np.log(8)
+    powers = np.log(np.divide(nearer, further, out=np.ones_like(nearer), where=nearer * further > 0)) / np.log(8)
     if not (powers > 0).any():
         return 0.0, None
     return round(float(powers.max()), 3), singular[powers.argmax()]

@@ -38,7 +38,5 @@ class SurfaceSource(Concentrated):
 
     def _cut(self, cells: Cells, simplices: np.ndarray) -> Cut:
         if cells.dim != 3:
-            raise ValueError(
-                f"A SurfaceSource needs a mesh in 3D, not {cells.dim}D. Use a VolumeSource for an area."
-            )
+            raise ValueError(f"A SurfaceSource needs a mesh in 3D, not {cells.dim}D. Use a VolumeSource for an area.")
         return cut_triangles(cells, simplices)

@@ -1,0 +1,35 @@
+"""The public names, for editors and type checkers, which cannot follow the lazy imports."""
+
+from .adaptivity import Doerfler as Doerfler
+from .adaptivity import Maximum as Maximum
+from .adaptivity import MetricRefiner as MetricRefiner
+from .adaptivity import NetgenRefiner as NetgenRefiner
+from .adaptivity import PlexRefiner as PlexRefiner
+from .adaptivity import Step as Step
+from .diagnostics import ProjectionError as ProjectionError
+from .diagnostics import RegularizationWarning as RegularizationWarning
+from .files import read_lines as read_lines
+from .files import read_mesh as read_mesh
+from .files import read_points as read_points
+from .files import read_surface as read_surface
+from .meshes.transfer import transfer as transfer
+from .plotting import plot_function as plot_function
+from .plotting import plot_history as plot_history
+from .plotting import plot_mesh as plot_mesh
+from .plotting import plot_overview as plot_overview
+from .problems import EllipticProblem as EllipticProblem
+from .projection import Projection as Projection
+from .projection import ProjectionSolver as ProjectionSolver
+from .regularization import regularize as regularize
+from .results import Regularization as Regularization
+from .results import Solution as Solution
+from .results import load as load
+from .sources import FluxSource as FluxSource
+from .sources import LineSource as LineSource
+from .sources import PointSource as PointSource
+from .sources import Source as Source
+from .sources import SurfaceSource as SurfaceSource
+from .sources import VolumeSource as VolumeSource
+from .two_stage import regularize_then_solve as regularize_then_solve
+
+__version__: str

@@ -1,0 +1,91 @@
+"""Remeshing to a metric with Mmg, through PETSc. Under MPI it runs on rank 0."""
+
+from collections import Counter
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+
+from ..meshes.arrays import MeshArrays, Simplices, gather, gather_rows, to_plex
+from ..meshes.cells import cells_of, invert, measures
+from ..meshes.geometry import geometry_of
+from ..meshes.labels import CELL_LABEL, FACET_LABEL
+from ..parallel import on_root
+
+#: Mmg gives low references to facets of its own, so ours start here.
+FIRST_REFERENCE = 100
+
+
+def require(package: str) -> None:
+    """Raise `ValueError` if PETSc was built without a package."""
+    if not PETSc.Sys.hasExternalPackage(package):
+        raise ValueError(
+            f"MetricRefiner needs a PETSc with {package.title()}, and this one has none. Configure PETSc with "
+            f"--download-{package}, let scripts/env build one, pass your own remesh=, or use the default refiner."
+        )
+
+
+def remesh(mesh: fd.MeshGeometry, metric: fd.Function) -> MeshArrays:
+    """Give, on rank 0, a mesh of the same domain and ids whose edges have unit length in the metric."""
+    cells = cells_of(mesh)
+    arrays, values = gather(cells), gather_rows(mesh.comm, metric.dat.data_ro)
+    curved = geometry_of(cells) is not None
+
+    def attempt() -> MeshArrays:
+        made = _adapt(arrays, values, keep_surfaces=False)
+        if not same_regions(arrays, made, curved):
+            # Mmg rounds blunt corners, which is wrong unless a geometry puts the boundary back.
+            made = _adapt(arrays, values, keep_surfaces=True)
+        return made
+
+    return on_root(mesh.comm, attempt) or arrays
+
+
+def _adapt(arrays: MeshArrays, metric: np.ndarray, keep_surfaces: bool) -> MeshArrays:
+    # Mmg's tolerance for curved boundaries is absolute, so it sees the domain at unit size.
+    origin, size = arrays.points.min(axis=0), 2 ** np.ceil(np.log2(np.ptp(arrays.points, axis=0).max()))
+    cells, facets = (
+        replace(part, ids=[(FIRST_REFERENCE + kind,) for kind in range(len(part.ids))])
+        for part in (arrays.cells, arrays.facets)
+    )
+    plex = to_plex(MeshArrays((arrays.points - origin) / size, cells, facets), fd.COMM_SELF)
+    plex.createLabel(FACET_LABEL)
+    options = {
+        "dm_adaptor": "mmg",
+        "dm_plex_metric_gradation_factor": 1000,  # the metric is graded already, and far more steeply
+        "dm_plex_metric_hausdorff_number": 0.003,
+        "dm_plex_metric_no_surf": keep_surfaces,
+        "dm_plex_metric_verbosity": -1,
+    }
+    with petsctools.inserted_options(parameters=options, options_prefix=""):
+        plex.metricSetFromOptions()
+        vector = PETSc.Vec().createWithArray(size**2 * metric.ravel(), comm=PETSc.COMM_SELF)
+        adapted = plex.adaptMetric(vector, FACET_LABEL, CELL_LABEL)
+    made = gather(cells_of(fd.Mesh(adapted, comm=fd.COMM_SELF, reorder=False)))
+    return MeshArrays(
+        origin + size * made.points, _restore(made.cells, arrays.cells), _restore(made.facets, arrays.facets)
+    )
+
+
+def _restore(made: Simplices, like: Simplices) -> Simplices:
+    kinds = np.array([max(ids, default=0) - FIRST_REFERENCE for ids in made.ids], dtype=int)[made.kinds]
+    return Simplices(made.vertices[kinds >= 0], kinds[kinds >= 0], like.ids)
+
+
+def same_regions(old: MeshArrays, new: MeshArrays, curved: bool) -> bool:
+    """Tell whether the domain, and each of its subdomains and boundaries, has kept its size."""
+    before, after = _region_sizes(old), _region_sizes(new)
+    return all(abs(after[key] - size) <= (0.2 if curved else 1e-9) * size for key, size in before.items())
+
+
+def _region_sizes(arrays: MeshArrays) -> Counter:
+    volumes, areas = (
+        invert(arrays.points[arrays.cells.vertices])[1],
+        measures(arrays.points[arrays.facets.vertices]),
+    )
+    sizes: dict[object, float] = {"domain": volumes.sum()}
+    for name, part, values in (("cells", arrays.cells, volumes), ("facets", arrays.facets, areas)):
+        sizes |= {(name, label): values[part.having(label)].sum() for label in set().union(*part.ids)}
+    return Counter(sizes)

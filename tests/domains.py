@@ -1,0 +1,92 @@
+"""Meshes and exact solutions that the tests share."""
+
+import os
+
+import firedrake as fd
+import numpy as np
+from netgen.occ import Circle, OCCGeometry, Sphere
+
+
+def fresh_environment(**variables):
+    """Open MPI leaves variables behind that would make a child process take itself for part of this job."""
+    kept = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_"))}
+    allowed = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    crowded = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
+    return kept | allowed | crowded | variables
+
+
+def unit_mesh(dim, n, **options):
+    return (fd.UnitIntervalMesh, fd.UnitSquareMesh, fd.UnitCubeMesh)[dim - 1](*[n] * dim, **options)
+
+
+def scaled_mesh(dim, n, length, shift=0.0):
+    mesh = unit_mesh(dim, n)
+    mesh.coordinates.dat.data[:] = length * mesh.coordinates.dat.data + shift
+    return mesh
+
+
+def disk(size=0.3, **options):
+    face = Circle((0, 0), 1).Face()
+    face.edges.name = "rim"
+    return fd.Mesh(OCCGeometry(face, dim=2).GenerateMesh(maxh=size), **options)
+
+
+def ball(size=0.5, **options):
+    return fd.Mesh(OCCGeometry(Sphere((0, 0, 0), 1)).GenerateMesh(maxh=size), **options)
+
+
+def two_layers(n=4, dim=2):
+    """The unit square or cube, with subdomain 1 left of x = 1/2 and subdomain 2 right of it."""
+    mesh = unit_mesh(dim, n)
+    x, space = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "DG", 0)
+    sides = [fd.Function(space).interpolate(fd.conditional(side, 1, 0)) for side in (x[0] < 0.5, x[0] > 0.5)]
+    return fd.RelabeledMesh(mesh, sides, [1, 2])
+
+
+def apply(source, mesh, test=lambda x: 1, degree=1):
+    """Apply a source to a polynomial of at most the given degree."""
+    space = fd.FunctionSpace(mesh, "CG", degree)
+    values = fd.Function(space).interpolate(test(fd.SpatialCoordinate(mesh)))
+    return mesh.comm.allreduce(source.load(space).dat.data_ro @ values.dat.data_ro)
+
+
+def cell_count(mesh):
+    return mesh.comm.allreduce(mesh.cell_set.size)
+
+
+def value_at(function, point):
+    return fd.PointEvaluator(function.function_space().mesh(), [point]).evaluate(function)[0]
+
+
+def disk_green(x, centre):
+    """Green's function of the unit disk, by the method of images."""
+    y = fd.Constant(centre)
+    return fd.ln((fd.dot(x, x) * fd.dot(y, y) - 2 * fd.dot(x, y) + 1) / fd.dot(x - y, x - y)) / (4 * np.pi)
+
+
+def gradient_error(function, exact, p, degree=12):
+    """The error in the norm of W^{1,p} that is dual to the paper's."""
+    mesh = function.function_space().mesh()
+    difference = fd.grad(exact(fd.SpatialCoordinate(mesh)) - function)
+    return fd.assemble(sum(abs(part) ** fd.Constant(p) for part in difference) * fd.dx(degree=degree)) ** (1 / p)
+
+
+def ode_error(function, x0, a):
+    """The H^1 error for -u'' + a^2 u = delta(x0), integrated on each side of the kink."""
+    mesh = function.function_space().mesh()
+    slopes = fd.Function(fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")).interpolate(function.dx(0))
+    ends = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values]
+    values = slopes.dat.data_ro[slopes.cell_node_map().values]
+    lower, upper = np.sort(ends, axis=1).T
+    kink = np.clip(x0, lower, upper)
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    error = 0
+    for start, stop, exact in (
+        (lower, kink, lambda x: np.sinh(a * (1 - x0)) * np.cosh(a * x) / np.sinh(a)),
+        (kink, upper, lambda x: -np.sinh(a * x0) * np.cosh(a * (1 - x)) / np.sinh(a)),
+    ):
+        x = start[:, None] + (stop - start)[:, None] * (nodes + 1) / 2
+        along = (x - ends[:, :1]) / (ends[:, 1:] - ends[:, :1])
+        computed = values[:, :1] * (1 - along) + values[:, 1:] * along
+        error += (computed - exact(x)) ** 2 @ weights @ (stop - start) / 2
+    return np.sqrt(error)

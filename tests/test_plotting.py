@@ -1,0 +1,50 @@
+"""What the plots draw."""
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from domains import unit_mesh
+from pytest import approx
+
+import firedrake_regularize as fr
+
+plt.switch_backend("agg")
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_overview_shows_the_run(dim, tmp_path):
+    source = fr.PointSource([0.52, 0.43, 0.36][:dim])
+    solution = fr.regularize_then_solve(fr.EllipticProblem(), source, unit_mesh(dim, 3), rtol=0.7)
+    figure = fr.plot_overview(solution)
+    if fd.COMM_WORLD.rank:
+        assert figure is None
+        return
+    figure.savefig(tmp_path / "overview.png")
+    plt.close(figure)
+    assert f"{solution.history[-1].cells:,} cells" in figure.axes[2].get_title()
+    assert list(figure.axes[3].lines[0].get_ydata()) == [step.error for step in solution.regularization.history]
+
+
+def test_plots_take_and_return_axes():
+    result = fr.regularize(fr.PointSource((0.52, 0.43)), unit_mesh(2, 4))
+    figure, panels = plt.subplots(3)
+    for plot, axes in zip((fr.plot_function, fr.plot_mesh, fr.plot_history), panels, strict=True):
+        assert plot(result, axes) is axes
+    assert np.array_equal(panels[0].collections[0].get_array(), result.function.dat.data_ro)
+    plt.close(figure)
+
+
+@pytest.mark.parametrize("height", [0, 0.3, 0.5, 1])
+def test_a_slice_holds_the_values_on_its_plane(height):
+    mesh = unit_mesh(3, 2)
+    x = fd.SpatialCoordinate(mesh)
+    function = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(x[0] ** 2 + 10 * x[1])
+    axes = fr.plot_function(function, plane=("y", height))
+    values = axes.collections[0].get_array()
+    assert (values.min(), values.max()) == approx((10 * height, 10 * height + 1), abs=1e-12)
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("x", "z")
+    plt.close(axes.figure)
+    with pytest.raises(ValueError, match="misses the mesh"):
+        fr.plot_function(function, plane=("y", 2))

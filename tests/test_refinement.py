@@ -1,0 +1,157 @@
+"""Marking, refining, and carrying Functions to the refined mesh."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from domains import apply, ball, cell_count, disk, two_layers, unit_mesh
+from firedrake import ds, dx
+from netgen import csg, geom2d, occ
+from pytest import approx
+
+import firedrake_regularize as fr
+from firedrake_regularize.meshes.transfer import transfer_source
+
+REFINERS = [fr.NetgenRefiner(), fr.PlexRefiner()]
+
+
+def marks(mesh, condition=None, levels=1):
+    flag = fd.conditional(condition(fd.SpatialCoordinate(mesh)), levels, 0) if condition else levels
+    return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(flag)
+
+
+def boundary_points(mesh):
+    nodes = fd.FunctionSpace(mesh, "CG", 1).boundary_nodes("on_boundary")
+    return mesh.coordinates.dat.data_ro_with_halos[nodes]
+
+
+@pytest.mark.mpi
+def test_markings():
+    mesh = unit_mesh(1, 10)
+    indicators = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(10 * fd.SpatialCoordinate(mesh)[0] + 0.5)
+    for marking, least in [
+        (fr.Maximum(0.5), 5),
+        (fr.Maximum(0), 1),
+        (fr.Doerfler(0.5), 8),
+        (fr.Doerfler(1), 1),
+    ]:
+        assert (marking(indicators, 2) == (indicators.dat.data_ro > least - 0.5)).all()
+    with pytest.raises(ValueError, match="theta"):
+        fr.Doerfler(0)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("refiner", REFINERS)
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_ids_and_a_shift_survive(dim, refiner):
+    mesh = two_layers(4, dim)
+    mesh.coordinates.dat.data[:] += 3
+    for _ in range(2):
+        before, mesh = cell_count(mesh), refiner(mesh, marks(mesh, lambda x: x[0] + x[dim - 1] < 6.8))
+        assert cell_count(mesh) > before
+    x = fd.SpatialCoordinate(mesh)
+    assert [fd.assemble(x[0] * dx(i)) for i in (1, 2)] == approx([3.25 / 2, 3.75 / 2])
+    assert [fd.assemble(x[i // 2] * ds(i + 1)) for i in range(2 * dim)] == approx([3, 4] * dim)
+    assert fd.assemble(1 * ds(mesh)) == approx(2 * dim)  # a hanging node would add facets
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_mark_counts_levels(dim):
+    mesh = unit_mesh(dim, 2)
+    assert cell_count(fr.NetgenRefiner()(mesh, marks(mesh, levels=2))) == 4**dim * cell_count(mesh)
+
+
+def spline_disk():
+    geometry = geom2d.SplineGeometry()
+    geometry.AddCircle((0, 0), 1, bc="rim")
+    return fd.Mesh(geometry.GenerateMesh(maxh=0.4))
+
+
+def csg_ball():
+    geometry = csg.CSGeometry()
+    geometry.Add(csg.Sphere(csg.Pnt(0, 0, 0), 1))
+    return fd.Mesh(geometry.GenerateMesh(maxh=0.6))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("refiner", REFINERS)
+@pytest.mark.parametrize("make", [disk, spline_disk, ball, csg_ball])
+@pytest.mark.parametrize("scale, shift", [(1, 0), (50, 1e6)])
+def test_new_vertices_lie_on_the_geometry(make, refiner, scale, shift):
+    mesh = make()
+    mesh.coordinates.dat.data[:] = scale * mesh.coordinates.dat.data + shift
+    before = fd.assemble(1 * dx(mesh))
+    for _ in range(2):
+        mesh = refiner(mesh, marks(mesh, lambda x: x[0] > shift + 0.6 * scale))
+    assert np.linalg.norm(boundary_points(mesh) - shift, axis=1) == approx(scale, rel=1e-8)
+    assert fd.assemble(1 * dx(mesh)) > 1.001 * before
+
+
+def test_edges_between_curved_faces_and_names_survive():
+    solid = occ.Cylinder((0, 0, 0), occ.Z, r=1, h=1)
+    solid.faces.Max(occ.Z).name = "lid"
+    mesh = fd.Mesh(occ.OCCGeometry(solid).GenerateMesh(maxh=0.5))
+    lid = mesh.netgen_mesh.GetRegionNames(codim=1).index("lid") + 1
+    gaps = [np.pi - fd.assemble(1 * ds(lid, domain=mesh))]
+    mesh = fr.NetgenRefiner()(mesh, marks(mesh))
+    gaps.append(np.pi - fd.assemble(1 * ds(lid, domain=mesh)))
+    assert gaps[1] == approx(gaps[0] / 4, rel=0.05)
+    assert mesh.netgen_mesh.GetRegionNames(codim=1)[lid - 1] == "lid"
+    assert mesh.netgen_mesh.ne == cell_count(mesh)
+
+
+def test_firedrake_can_curve_a_refined_mesh():
+    mesh = disk()
+    mesh = fr.NetgenRefiner()(mesh, marks(mesh, lambda x: x[0] > 0))
+    assert fd.assemble(1 * dx(fd.Mesh(mesh.curve_field(3)))) == approx(np.pi, rel=1e-4)
+
+
+def test_one_marked_tetrahedron_leaves_distant_faces_alone():
+    mesh = ball(0.15)
+    marked = marks(mesh, levels=0)
+    marked.dat.data[mesh.locate_cell((0.01, 0.02, 0.03))] = 1
+    refined = fr.NetgenRefiner()(mesh, marked)
+    assert cell_count(refined) > cell_count(mesh)
+    assert refined.exterior_facets.set.size == mesh.exterior_facets.set.size
+
+
+@pytest.mark.parametrize("refiner", REFINERS)
+def test_two_runs_from_one_netgen_mesh_agree(refiner):
+    mesh, source = disk(), fr.PointSource((0.8, 0.1))
+    points, coordinates = mesh.netgen_mesh.Coordinates().copy(), mesh.coordinates.dat.data_ro.copy()
+    first, second = (fr.regularize(source, mesh, tol=0.05, refiner=refiner) for _ in range(2))
+    assert np.array_equal(first.function.dat.data_ro, second.function.dat.data_ro)
+    assert np.array_equal(mesh.netgen_mesh.Coordinates(), points)
+    assert np.array_equal(mesh.coordinates.dat.data_ro, coordinates)
+
+
+@pytest.mark.mpi
+def test_a_well_keeps_its_moments_through_refinement():
+    well, mesh = fr.LineSource([(0.3, 0.4, 0.1), (0.3, 0.4, 0.9)]), unit_mesh(3, 2)
+    for _ in range(4):
+        result = fr.regularize(well, mesh, p=2)
+        assert (result.total, apply(well, mesh, lambda x: x[2] ** 2, 2)) == approx((0.8, 0.728 / 3), rel=1e-12)
+        marked = marks(mesh, levels=0)
+        marked.dat.data[:] = fr.Maximum()(result.indicators, 2)
+        mesh = fr.NetgenRefiner()(mesh, marked)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("family, degree", [("DG", 0), ("DG", 2), ("CG", 1), ("CG", 3), ("RT", 2)])
+def test_functions_pass_to_a_refinement_exactly(dim, family, degree):
+    def moments(f):
+        x = fd.SpatialCoordinate(f.function_space().mesh())
+        return [fd.assemble(fd.inner(f, f) * weight * dx) for weight in (1, x[0], x[1] ** 2)]
+
+    mesh = unit_mesh(dim, 3)
+    function = fd.Function(fd.FunctionSpace(mesh, family, degree))
+    function.dat.data[:] = np.random.default_rng(mesh.comm.rank).normal(size=function.dat.data.shape)
+    refined = fr.NetgenRefiner()(mesh, marks(mesh, lambda x: x[0] < 0.5))
+    assert moments(fr.transfer(function, refined)) == approx(moments(function), rel=1e-12)
+
+
+@pytest.mark.mpi
+def test_a_source_next_to_a_curved_boundary_keeps_its_total():
+    result = fr.regularize(fr.PointSource((0.95, 0.02)), disk())
+    refined = fr.NetgenRefiner()(result.mesh, marks(result.mesh, levels=2))
+    assert fd.assemble(transfer_source(result.function, refined) * dx) == approx(1, rel=1e-13)
