@@ -1,10 +1,13 @@
 """The paper's Algorithm 1: regularize the source, then solve the PDE with it."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
+from firedrake.petsc import PETSc
 
+from .adaptivity.interrupts import is_interrupt
 from .adaptivity.leaps import wider
 from .adaptivity.loop import INTERRUPTED, Loop, State, Step
 from .adaptivity.marking import Marking
@@ -81,12 +84,21 @@ def regularize_then_solve(
         max_steps = 1 if regularization.reason == INTERRUPTED else max_steps
     p = regularization.p
     loop = Loop(p, tol, rtol, marking, refiner or NetgenRefiner(), max_steps, max_dofs, progress)
-    solve = model.steps(regularization.function, duality_map(p, mesh.geometric_dimension, norm))
+    duality = duality_map(p, mesh.geometric_dimension, norm)
 
     def advance(state: State[fd.Function], tolerance: float) -> fd.MeshGeometry:
         return wider(loop, state, tolerance) if leaps and oscillation else loop.refine(state.mesh, loop.mark(state))
 
-    run = loop.run(2, regularization.mesh, solve, advance)
+    try:
+        run = loop.run(2, regularization.mesh, model.steps(regularization.function, duality), advance)
+    except (KeyboardInterrupt, PETSc.Error) as error:
+        if not is_interrupt(error):
+            raise
+        # There is no solution yet with which to return stage one, so the first solve is finished.
+        once = replace(loop, max_steps=1).run(
+            2, regularization.mesh, model.steps(regularization.function, duality), advance
+        )
+        run = replace(once, converged=False, reason=INTERRUPTED)
 
     if regularization.converged and not run.converged:
         warn(f"The solution of the PDE did not converge. {run.reason}")

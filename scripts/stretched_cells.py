@@ -35,7 +35,7 @@ def case(name: str) -> tuple[fr.Source, int, float]:
     if name == "parabola":
         return fr.LineSource.from_curve(lambda t: (t, (t - 0.5) ** 2 + 0.5), 0.15, 0.85), 2, 0.01
     corners = np.array([(0, 0, 0.3), (1, 0, 0.55), (1, 1, 0.7), (0, 1, 0.45)])
-    return fr.SurfaceSource(corners[[[0, 1, 2], [0, 2, 3]]]), 3, 0.02
+    return fr.SurfaceSource(corners[[[0, 1, 2], [0, 2, 3]]]), 3, 0.012
 
 
 def true_error(source: fr.Source, result: fr.Regularization) -> float:
@@ -64,7 +64,7 @@ def compare(name: str, tol: float | None = None) -> Comparison:
     stretched = fr.regularize(source, mesh, tol=tol or usual, refiner=fr.MetricRefiner(), **options)
     error = true_error(source, stretched)
     # In 3D the true error of a bisected mesh that fine is too costly to measure, so it stops earlier.
-    bisected = fr.regularize(source, mesh, tol=error if dim == 2 else max(error, 0.04), **options)
+    bisected = fr.regularize(source, mesh, tol=error if dim == 2 else max(error, 0.07), **options)
     errors = error, true_error(source, bisected)
     # Under bisection the error falls like h^(1/2), and the cells grow like h^(1-d).
     factor = (errors[1] / errors[0]) ** (2 * (dim - 1))

@@ -40,7 +40,8 @@ def two_layers(n=4, dim=2):
     mesh = unit_mesh(dim, n)
     x, space = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "DG", 0)
     sides = [fd.Function(space).interpolate(fd.conditional(side, 1, 0)) for side in (x[0] < 0.5, x[0] > 0.5)]
-    return fd.RelabeledMesh(mesh, sides, [1, 2])
+    # A RelabeledMesh has read-only coordinates.
+    return fd.Mesh(fd.Function(fd.RelabeledMesh(mesh, sides, [1, 2]).coordinates))
 
 
 def apply(source, mesh, test=lambda x: 1, degree=1):

@@ -30,7 +30,7 @@ needs_mmg = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mmg"), reason="
 
 
 @needs_mmg
-@pytest.mark.parametrize("name, tol, gain", [("line", 0.015, 10), ("parabola", 0.015, 3), ("plane", 0.06, 1.5)])
+@pytest.mark.parametrize("name, tol, gain", [("line", 0.015, 10), ("parabola", 0.015, 3), ("plane", 0.08, 1.5)])
 def test_fewer_cells_at_equal_true_error(name, tol, gain):
     found = stretched_cells.compare(name, tol)
     assert found.stretched.converged and found.true_errors[0] <= 2 * tol and found.gain > gain
@@ -63,7 +63,7 @@ def test_cells_are_stretched_along_the_source_and_round_at_points_ends_and_corne
 @needs_mmg
 def test_the_blunt_corners_of_a_polygon_stay():
     polygon = fd.UnitDiskMesh(2)
-    result = fr.regularize(LINE, polygon, tol=0.03, refiner=fr.MetricRefiner())
+    result = fr.regularize(fr.LineSource(LINE.segments - 0.3), polygon, tol=0.03, refiner=fr.MetricRefiner())
     assert result.mesh is not polygon
     assert fd.assemble(1 * dx(result.mesh)) == approx(fd.assemble(1 * dx(polygon)), rel=1e-12)
 

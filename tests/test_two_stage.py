@@ -125,6 +125,26 @@ def test_ctrl_c_keeps_the_last_completed_step(stage):
     assert len((solution.regularization if stage == 1 else solution).history) == 2
 
 
+def test_ctrl_c_in_the_first_solve_of_stage_two_keeps_stage_one():
+    meshes = []
+
+    def problem(mesh, f):
+        meshes.append(mesh)
+        if len(meshes) == 2:
+            raise KeyboardInterrupt
+        return POISSON(mesh, f)
+
+    with pytest.warns(fr.RegularizationWarning, match="interrupted"):
+        solution = fr.regularize_then_solve(problem, WELL, disk(), 0.02)
+    assert solution.regularization.converged and solution.mesh is solution.regularization.mesh
+
+
+def test_leaps_save_steps_without_many_more_unknowns():
+    plain, leaping = (fr.regularize_then_solve(POISSON, WELL, disk(), 5e-3, leaps=leaps) for leaps in (False, True))
+    assert len(leaping.regularization.history) < len(plain.regularization.history)
+    assert len(leaping.history) < len(plain.history) and leaping.history[-1].dofs < 1.5 * plain.history[-1].dofs
+
+
 @pytest.mark.parametrize("weight, length, shift", [(1e-20, 1e-6, 0), (1e20, 1e6, 0), (1, 100, [5e5, 6e6])])
 def test_rtol_gives_the_same_meshes_in_any_units(weight, length, shift):
     def run(weight, length, shift):

@@ -106,19 +106,21 @@ def test_stage_one_takes_the_dirichlet_boundary_of_the_field_with_the_source():
 
 @pytest.mark.parametrize("pair", ["P0", "P1"])
 def test_stage_two_keeps_the_source_and_starts_from_the_last_solution(pair):
-    sources, first_residuals = [], []
+    sources, guesses, solutions = [], [], []
 
     def watched(mesh, f):
         x = fd.SpatialCoordinate(mesh)
         sources.append([fd.assemble(g * dx) for g in (f, f * f, f * x[0] ** 2)])
-        solver = fd.NonlinearVariationalSolver(nonlinear(mesh, f))
-        solver.snes.setMonitor(lambda snes, step, norm: step or first_residuals.append(norm))
+        problem = nonlinear(mesh, f)
+        solver = fd.NonlinearVariationalSolver(problem)
+        solver.snes.setMonitor(lambda snes, step, norm: step or guesses.append(fd.norm(problem.u)))
+        solutions.append(problem.u)
         return solver
 
     solution = fr.regularize_then_solve(watched, WELL + fr.VolumeSource(20), unit_mesh(2, 3), 0.02, pair=pair)
     assert len(solution.history) > 1
     assert np.array(sources[2:]) == approx(np.array([sources[1]] * (len(sources) - 2)), rel=1e-11)
-    assert max(first_residuals[1:]) < 0.1 * first_residuals[0]
+    assert guesses == approx([0, *map(fd.norm, solutions[1:-1])], rel=1e-12)
 
 
 def test_the_users_options_and_estimator(capfd):

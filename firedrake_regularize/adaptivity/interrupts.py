@@ -1,4 +1,4 @@
-"""Ctrl-C under MPI, where the ranks must leave a loop together."""
+"""Ctrl-C, after which all ranks must leave a loop together."""
 
 import signal
 import threading
@@ -8,6 +8,11 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 from ..parallel import anywhere
+
+
+def is_interrupt(error: BaseException) -> bool:
+    """Tell whether an error is Ctrl-C, which PETSc wraps when it arrives inside one of its callbacks."""
+    return any(isinstance(cause, KeyboardInterrupt) for cause in (error, error.__cause__, error.__context__))
 
 
 @contextmanager

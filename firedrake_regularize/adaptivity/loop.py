@@ -16,7 +16,7 @@ from ..meshes.labels import names
 from ..meshes.nodes import cell_function
 from ..meshes.transfer import element_of
 from ..parallel import anywhere, lp_norm, total
-from .interrupts import deferred_interrupts
+from .interrupts import deferred_interrupts, is_interrupt
 from .marking import Marking
 from .refiners import Refiner
 
@@ -117,15 +117,16 @@ class Loop:
         advance: Callable[[State[Result], float], fd.MeshGeometry],
     ) -> Run[Result]:
         """Run from a mesh. ``advance``, given a state and the tolerance, marks and refines."""
-        clock, state = time.perf_counter(), solve(mesh)
-        best = last = state, self._record(stage, state, clock)
-        history, tolerance = [last[1]], max(self.tol or 0, (self.rtol or 0) * last[1].error)
-        if self.tol is None and self.rtol is None:
-            return Run(*last, tuple(history), True, "No tolerance was given, so the mesh was not refined.")
+        history: list[Step] = []
         try:
             with deferred_interrupts(mesh.comm) as check_interrupt:
-                self._report(last[1], mesh)
-                while last[1].error > tolerance:
+                clock = time.perf_counter()
+                best = last = self._record(stage, solve(mesh), clock, history)
+                if self.tol is None and self.rtol is None:
+                    return Run(*last, tuple(history), True, "No tolerance was given, so the mesh was not refined.")
+                tolerance = max(self.tol or 0, (self.rtol or 0) * history[0].error)
+                self._report(*last)
+                while history[-1].error > tolerance:
                     check_interrupt()
                     clock, state = time.perf_counter(), last[0]
                     self._check_limits(state, len(history), tolerance)
@@ -134,32 +135,32 @@ class Loop:
                         raise _Stop(
                             f"The next mesh would pass max_dofs = {self.max_dofs:,}; raise it, or the tolerance."
                         )
-                    state = solve(mesh)
-                    PETSc.garbage_cleanup(mesh.comm)
-                    last = state, self._record(stage, state, clock)
-                    history.append(last[1])
+                    last = self._record(stage, solve(mesh), clock, history)
                     best = min(last, best, key=lambda pair: pair[1].error)
-                    self._report(last[1], mesh)
+                    self._report(*last)
         except (KeyboardInterrupt, PETSc.Error) as error:
-            # PETSc wraps an interrupt that arrives inside one of its callbacks.
-            if not any(isinstance(cause, KeyboardInterrupt) for cause in (error, error.__cause__, error.__context__)):
+            if not history or not is_interrupt(error):
                 raise
             return Run(*last, tuple(history), False, INTERRUPTED)
-        except _Stop as stop:
-            reason = str(stop)
-        except (ConvergenceError, ProjectionError) as error:
-            reason = f"The solver failed on the next mesh; change its options. It said: {error}"
-        else:
-            return Run(*last, tuple(history), True, f"The error is within the tolerance {tolerance:.3g}.")
-        return Run(*best, tuple(history), False, f"The error {best[1].error:.3g} is above {tolerance:.3g}. {reason}")
+        except (_Stop, ConvergenceError, ProjectionError) as error:
+            if not history:
+                raise
+            reason = str(error) if isinstance(error, _Stop) else f"The solver failed on the next mesh: {error}"
+            return Run(
+                *best, tuple(history), False, f"The error {best[1].error:.3g} is above {tolerance:.3g}. {reason}"
+            )
+        return Run(*last, tuple(history), True, f"The error is within the tolerance {tolerance:.3g}.")
 
-    def _record(self, stage: int, state: State[Result], started: float) -> Step:
+    def _record(
+        self, stage: int, state: State[Result], started: float, history: list[Step]
+    ) -> tuple[State[Result], Step]:
         comm = state.mesh.comm
+        PETSc.garbage_cleanup(comm)
         error = lp_norm(comm, state.errors, self.p)
         if not np.isfinite(error):
             raise ValueError(f"The error estimate of stage {stage} is not finite; check the data and coefficients.")
         seen = min(state.estimate / error, 1.0) if error else 1.0
-        return Step(
+        step = Step(
             stage=stage,
             dofs=sum(int(space.dim()) for space in state.spaces),
             cells=int(total(comm, len(state.errors))),
@@ -168,11 +169,13 @@ class Loop:
             error=error,
             seconds=comm.bcast(time.perf_counter() - started),
         )
+        history.append(step)
+        return state, step
 
-    def _report(self, step: Step, mesh: fd.MeshGeometry) -> None:
+    def _report(self, state: State[Result], step: Step) -> None:
         if callable(self.progress):
             self.progress(step)
-        elif self.progress and mesh.comm.rank == 0:
+        elif self.progress and state.mesh.comm.rank == 0:
             print(step, flush=True)
 
     def _check_limits(self, state: State[Result], steps: int, tolerance: float) -> None:

@@ -14,9 +14,6 @@ from ..meshes.geometry import geometry_of
 from ..meshes.labels import CELL_LABEL, FACET_LABEL
 from ..parallel import on_root
 
-#: Mmg gives low references to facets of its own, so ours start here.
-FIRST_REFERENCE = 100
-
 
 def require(package: str) -> None:
     """Raise `ValueError` if PETSc was built without a package."""
@@ -46,9 +43,11 @@ def remesh(mesh: fd.MeshGeometry, metric: fd.Function) -> MeshArrays:
 def _adapt(arrays: MeshArrays, metric: np.ndarray, keep_surfaces: bool) -> MeshArrays:
     # Mmg's tolerance for curved boundaries is absolute, so it sees the domain at unit size.
     origin, size = arrays.points.min(axis=0), 2 ** np.ceil(np.log2(np.ptp(arrays.points, axis=0).max()))
+    # Mmg gives the facets that it adds a low reference or a cell's, so those of our facets are beyond both.
+    offset = len(arrays.cells.ids) + 100
     cells, facets = (
-        replace(part, ids=[(FIRST_REFERENCE + kind,) for kind in range(len(part.ids))])
-        for part in (arrays.cells, arrays.facets)
+        replace(part, ids=[(first + kind,) for kind in range(len(part.ids))])
+        for part, first in ((arrays.cells, 1), (arrays.facets, offset))
     )
     plex = to_plex(MeshArrays((arrays.points - origin) / size, cells, facets), fd.COMM_SELF)
     plex.createLabel(FACET_LABEL)
@@ -65,12 +64,12 @@ def _adapt(arrays: MeshArrays, metric: np.ndarray, keep_surfaces: bool) -> MeshA
         adapted = plex.adaptMetric(vector, FACET_LABEL, CELL_LABEL)
     made = gather(cells_of(fd.Mesh(adapted, comm=fd.COMM_SELF, reorder=False)))
     return MeshArrays(
-        origin + size * made.points, _restore(made.cells, arrays.cells), _restore(made.facets, arrays.facets)
+        origin + size * made.points, _restore(made.cells, arrays.cells, 1), _restore(made.facets, arrays.facets, offset)
     )
 
 
-def _restore(made: Simplices, like: Simplices) -> Simplices:
-    kinds = np.array([max(ids, default=0) - FIRST_REFERENCE for ids in made.ids], dtype=int)[made.kinds]
+def _restore(made: Simplices, like: Simplices, first: int) -> Simplices:
+    kinds = np.array([max(ids, default=0) - first for ids in made.ids], dtype=int)[made.kinds]
     return Simplices(made.vertices[kinds >= 0], kinds[kinds >= 0], like.ids)
 
 

@@ -181,6 +181,7 @@ def _coefficient(field: Field, operator: Callable[[Any], Any]) -> np.ndarray:
     """Read off the k in k * operator(u) . operator(v) on each cell, by comparing diagonals."""
     space = fd.FunctionSpace(field.space.mesh(), field.space.ufl_element())
     plain = inner(operator(fd.TrialFunction(space)), operator(fd.TestFunction(space))) * dx
-    actual, unit = (_assemble(field, form, space, diagonal=True).sum(axis=1) for form in (field.jacobian(), plain))
+    inside = ufl.Form(field.jacobian().integrals_by_type("cell"))
+    actual, unit = (_assemble(field, form, space, diagonal=True).sum(axis=1) for form in (inside, plain))
     nodes = Nodes(space)
     return np.median(nodes.share(np.abs(actual) / np.where(unit > 0, unit, np.inf))[nodes.of_cells], axis=1)
