@@ -30,7 +30,7 @@ def h1_error(u: fd.Function, a: float, x0: float = X0) -> float:
     """
     mesh, reaction = u.function_space().mesh(), fd.Constant(a**2)
     at_source = fr.PointSource(x0).load(u.function_space()).dat.data_ro @ u.dat.data_ro
-    fine = fd.FunctionSpace(mesh, "CG", 4)
+    fine = fd.FunctionSpace(mesh, "CG", 10)
     nodes = fd.Function(fine).interpolate(fd.SpatialCoordinate(mesh)[0]).dat.data_ro
     gap = fd.Function(fine, val=exact(nodes, a, x0)) - u
     rest = fd.assemble((u.dx(0) ** 2 + reaction * (u**2 - gap**2)) * fd.dx)
