@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.tri import Triangulation
 
 from .meshes.arrays import gather_rows
@@ -102,6 +102,7 @@ def plot_mesh(item: Any, axes: Axes | None = None, *, plane: Plane | None = None
     if cells.dim == 1:
         sizes = np.ptp(points[..., 0], axis=1)
         axes.add_collection(LineCollection(list(np.dstack([points, sizes[:, None].repeat(2, axis=1)])), **style))
+        axes.plot(points.mean(axis=1), sizes, ".", color=style.get("color"))
         axes.set(yscale="log", ylabel="cell size", ylim=(sizes.min() / 2, sizes.max() * 2))
     else:
         edges = points[:, [[0, 1], [1, 2], [2, 0]]][real]
@@ -123,12 +124,15 @@ def plot_history(result: Regularization | Solution, axes: Axes | None = None, **
     if isinstance(result, Solution):
         curves.append(("PDE", result.history, "error", "s-"))
     for label, steps, name, marks in curves:
-        errors = [getattr(step, name) or np.nan for step in steps]
+        # An error of rounding size would squeeze all others into a line.
+        errors = [error if (error := getattr(step, name)) > 1e-11 * first[0].error else np.nan for step in steps]
         axes.plot([step.dofs for step in steps], errors, marks, **{"label": label, "markersize": 4, **style})
     drawn = any(np.isfinite(line.get_ydata()).any() for line in axes.lines)
     axes.set(xscale="log" if drawn else "linear", yscale="log" if drawn else "linear")
     axes.set(xlabel="unknowns", ylabel="estimated error", title="convergence")
-    if drawn and np.ptp(np.log10(axes.get_xlim())) > 0.7:
+    if drawn and 0.5 < np.ptp(np.log10(axes.get_xlim())) < 2:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.xaxis.set_minor_formatter(NullFormatter())
     axes.legend()
     return axes

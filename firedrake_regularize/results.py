@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 from . import checkpoint
 from .adaptivity.loop import Step
-from .meshes.supermesh import project_conservatively
 from .projection import Projection
 
 
@@ -81,10 +80,6 @@ class Regularization(_Summary, Projection):
     history: tuple[Step, ...]
     converged: bool
     reason: str
-
-    def onto(self, target: Any) -> fd.Function:
-        """Give f_n on another mesh of the same domain, or in a Lagrange space on one, with the same total."""
-        return project_conservatively(self.function, target)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint that `load` opens. An existing file is replaced only by a whole new one."""

@@ -186,6 +186,7 @@ def test_a_helix():
         (lambda: fr.PointSource((0, 0), 1j), "real numbers"),
         (lambda: fr.PointSource([(0, 0), (1,)]), "equal length"),
         (lambda: fr.PointSource([0.1, 0.2]).load(fd.FunctionSpace(unit_mesh(1, 2), "CG", 1)), r"\[\[0.2\]"),
+        (lambda: apply(fr.PointSource([0.1, 0]), unit_mesh(1, 2)), "several points"),
         (lambda: fr.PointSource((0, 0)) * np.nan, "finite"),
         (lambda: fr.PointSource((0, 0)).load(fd.VectorFunctionSpace(unit_mesh(2, 2), "CG", 1)), "scalar"),
         (

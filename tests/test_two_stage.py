@@ -17,6 +17,7 @@ from domains import (
 from pytest import approx
 
 import firedrake_regularize as fr
+from firedrake_regularize.meshes.cells import cells_of
 
 POISSON = fr.EllipticProblem()
 WELL = fr.PointSource((0.3, 0.1))
@@ -82,6 +83,15 @@ def test_blind_points_and_doublets_in_the_square(points, weights):
     problem = fr.EllipticProblem(dirichlet={"on_boundary": exact})
     solution = fr.regularize_then_solve(problem, fr.PointSource(points, weights), unit_mesh(2, 8), 4e-3)
     assert solution.converged and gradient_error(solution.function, exact, 4 / 3) <= 2.5 * 4e-3
+
+
+@pytest.mark.parametrize("pair", ["P0", "P1"])
+def test_near_the_critical_exponent_the_error_below_the_smallest_cell_counts(pair):
+    result = fr.regularize(WELL, disk(), 1.9, pair, tol=0.7)
+    # Within a tenth of the smallest cell f_n is as good as absent, and the flux is that of the bare source.
+    radius = cells_of(result.mesh).diameters.min() / 10
+    unresolved = ((2 * np.pi) ** -0.9 * radius**0.1 / 0.1) ** (1 / 1.9)
+    assert result.converged and unresolved < 2 * 0.7
 
 
 def test_a_tolerance_beyond_double_precision_ends_with_advice():

@@ -16,8 +16,8 @@ from .dual_norm import DualNorm
 
 #: The richer space resolves the source down to about this fraction of a cell.
 RESOLVED = 0.25
-#: The error of a unit mass on a cell of unit size, when nothing cancels it.
-UNIT_ERROR = 0.15
+#: About the least error that is seen of a unit mass on a cell of unit size, by its codimension.
+UNIT_ERRORS = (0, 0.25, 0.6, 1.5)
 
 
 def source_errors(
@@ -37,7 +37,7 @@ def source_errors(
 
     # A source may cancel within a cell: a doublet of wells, or a well and its image in a Dirichlet
     # boundary. What is seen then falls like their distance, but the error only like its power.
-    uncancelled = UNIT_ERROR * _absolute_density(source, cells) * cells.volumes ** (1 / duality.p)
+    uncancelled = _absolute_density(source, cells) * cells.volumes ** (1 / duality.p)
     uncancelled *= cells.heights().min(axis=1)
     seen = np.maximum(seen, (seen > 1e-11 * uncancelled) * seen**rate * uncancelled ** (1 - rate))
     # Each finer scale holds a fixed fraction of the error of the last. Near the critical p, that is most of it.
@@ -46,12 +46,13 @@ def source_errors(
 
 
 def _absolute_density(source: Source, cells: Cells) -> np.ndarray:
-    """Spread the absolute strength of points, lines and surfaces over the cells around their vertices."""
+    """Spread the absolute strength of points, lines and surfaces over nearby cells, in `UNIT_ERRORS`."""
     nodes = Nodes(fd.FunctionSpace(cells.mesh, "CG", 1))
     strengths = np.zeros(nodes.size)
     for weight, part in terms(source):
         if isinstance(part, Concentrated):
             owners, corners, sizes = part.pieces(cells)
-            strengths += nodes.assemble(abs(weight) * sizes[:, None] * corners.mean(axis=1).clip(min=0), owners)
+            sizes = abs(weight) * UNIT_ERRORS[int(part.codimension(cells.mesh))] * sizes
+            strengths += nodes.assemble(sizes[:, None] * corners.mean(axis=1).clip(min=0), owners)
     volumes = nodes.assemble(cells.volumes.repeat(cells.dim + 1) / (cells.dim + 1))
     return (strengths[nodes.of_cells] / volumes[nodes.of_cells]).mean(axis=1)

@@ -58,10 +58,12 @@ class DualityMap:
         Unlike Newton's slope j'(z), it does not vanish where z is far too small.
         """
         y = np.copysign(_power(np.abs(flux), self.p - 1), flux)
-        ratio = _power(z * z, self.q / 2 - 1)
+        size = np.abs(z)
+        ratio = _power(size, self.q - 2)
         gap, own = z - y, ratio * z
+        # j rises, so only underflow could make a slope negative.
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(np.abs(gap) > 1e-3 * np.abs(z), (own - flux) / gap, (self.q - 1) * ratio), own
+            return np.where(np.abs(gap) > 1e-3 * size, np.abs((own - flux) / gap), (self.q - 1) * ratio), own
 
     def apply(self, slopes: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Multiply gradients by matrices of slopes."""

@@ -11,6 +11,7 @@ from ..meshes.basis import basis_of
 from ..meshes.cells import cells_of
 from ..meshes.labels import Region, boundary_ids
 from ..meshes.nodes import cell_function, integral
+from ..meshes.supermesh import project_conservatively
 from ..parallel import anywhere, largest, lp_norm, total
 from ..sources.base import Source, as_source
 from .condensed import CondensedMethod
@@ -57,6 +58,10 @@ class Projection:
     def total(self) -> float:
         """The integral of f_n. Collective."""
         return integral(self.function)
+
+    def onto(self, target: Any) -> fd.Function:
+        """Give f_n on another mesh of the same domain, or in a Lagrange space on one, with the same total."""
+        return project_conservatively(self.function, target)
 
     def __repr__(self) -> str:
         return f"<Projection with p = {self.p:.4g} and estimate {self.estimate:.3e}>"

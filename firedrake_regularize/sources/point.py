@@ -24,6 +24,7 @@ class PointSource(Concentrated):
 
     def __init__(self, points: ArrayLike, weights: ArrayLike = 1.0) -> None:
         super().__init__(point_array("points", points)[:, None], weights, "weights")
+        self._flat = np.ndim(points) == 1
 
     @property
     def points(self) -> np.ndarray:
@@ -36,4 +37,6 @@ class PointSource(Concentrated):
         return self.density
 
     def _cut(self, cells: Cells, simplices: np.ndarray) -> Cut:
+        if self._flat and cells.dim == 1 < self.points.shape[1]:
+            raise ValueError(f"On a mesh in 1D, write several points as {self.points.T.tolist()}.")
         return cut_points(cells, simplices[:, 0])
