@@ -56,6 +56,7 @@ def plot_function(
         )
     values = gather_rows(cells.comm, np.einsum("nka,na->nk", basis.values(corners), cell_values(function)[owners]))
     points = _gather_points(cells, owners, corners, names)
+    tiny = gather_rows(cells.comm, cells.heights(owners).min(axis=1) < cells.extent / 400)
     if cells.comm.rank:
         return None
     is_source = hasattr(item, "residual")
@@ -77,15 +78,12 @@ def plot_function(
     if is_source and dots:
         # A well resolved source is narrower than a pixel. Dots stand for its strongest cells, on top.
         means = values.mean(axis=1)
-        tiny = (
-            np.abs(np.linalg.det(points[:, 1:] - points[:, :1]))
-            < np.ptp(points, axis=1).max(axis=1) * cells.extent / 300
-        )
         shown = np.flatnonzero(tiny & (np.abs(means) > 1e-3 * np.abs(means).max()))
         shown = shown[np.abs(means[shown]).argsort()]
         x, y = points[shown].mean(axis=1).T
         axes.scatter(x, y, s=9, c=means[shown], cmap=drawn.cmap, norm=drawn.norm, linewidths=0)
-    axes.figure.colorbar(drawn, cax=axes.inset_axes((1.04, 0, 0.04, 1)), ticks=ticks)
+    width = 0.04 * min(1, 1.5 * np.ptp(points[..., 1]) / np.ptp(points[..., 0]))
+    axes.figure.colorbar(drawn, cax=axes.inset_axes((1 + width, 0, width, 1)), ticks=ticks)
     return axes
 
 

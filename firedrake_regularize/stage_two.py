@@ -81,6 +81,10 @@ class Model:
             if previous is not None and not problem.is_linear:
                 transfer_into(problem.u, previous, from_parent=True)
             solver.solve()
+            if problem.is_linear and mesh.geometric_dimension == 1:
+                # In 1D alone, rounding in the matrix acts as a source of size eps / h. The residual
+                # is free of it, so solving again from the result is iterative refinement.
+                solver.solve()
             previous = problem.u
             if self.estimator is None:
                 errors = solution_errors(problem, duality)

@@ -24,7 +24,7 @@ WELL = fr.PointSource((0.3, 0.1))
 
 
 @pytest.mark.parametrize(
-    "x0, tol", [*((np.sqrt(2) / 2, tol) for tol in (1e-1, 1e-2, 1e-3, 1e-4)), (1 / 6, 1e-2), (1e-3, 2e-3)]
+    "x0, tol", [*((np.sqrt(2) / 2, tol) for tol in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)), (1 / 6, 1e-2), (1e-3, 2e-3)]
 )
 def test_the_papers_ode(x0, tol):
     solution = fr.regularize_then_solve(fr.EllipticProblem(reaction=4), fr.PointSource(x0), unit_mesh(1, 4), tol)

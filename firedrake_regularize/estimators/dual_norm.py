@@ -42,7 +42,9 @@ class DualNorm:
     def of_residual(self, residual: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         """Give each cell's share of the norm of a residual, tested with functions that vanish at ``fixed``."""
         stretch = largest(self._cells.comm, self._cells.diameters / self._cells.heights().min(axis=1))
-        return self.of_gradient((self._solve if stretch > MAX_STRETCH else self._smooth)(residual, fixed))
+        # In 1D a solve costs nothing, and also sees the smooth error that rounding leaves on tiny cells.
+        direct = stretch > MAX_STRETCH or self._cells.dim == 1
+        return self.of_gradient((self._solve if direct else self._smooth)(residual, fixed))
 
     def _smooth(self, residual: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         stiffness, row_sums = self._element.stiffness, np.empty(self.nodes.of_cells.shape)

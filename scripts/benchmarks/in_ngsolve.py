@@ -18,22 +18,29 @@ def project(mesh: Any, points: list[list[float]], q: int) -> float:
     """Project unit point sources onto P0, for q = 2 or 4."""
     space = ng.H1(mesh, order=1, orderinner=3) * ng.L2(mesh, order=0)
     (r, f), (v, g) = space.TnT()
-    load = ng.LinearForm(space)
+    # A LinearForm with point terms would visit every cell.
+    load, tests = ng.GridFunction(space), space.components[0]
     for x, y in points:
-        load += v(x, y)
-    load.Assemble()
+        where = mesh(x, y)
+        cell = ng.ElementId(ng.VOL, where.nr)
+        load.vec.FV().NumPy()[list(tests.GetDofNrs(cell))] += tests.GetFE(cell).CalcShape(*where.pnt).NumPy()
+    inverses: dict[int, Any] = {}
     state, step = ng.GridFunction(space), ng.GridFunction(space)
 
     def solve(form: Any, residual: Any) -> None:
         form.Assemble()
         residual.data += form.harmonic_extension_trans * residual
-        inverse = form.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky")
-        step.vec.data = inverse * residual
+        if id(form) in inverses:
+            inverses[id(form)].Update()
+        else:
+            inverses[id(form)] = form.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky")
+        step.vec.data = inverses[id(form)] * residual
         step.vec.data += form.harmonic_extension * step.vec + form.inner_solve * residual
 
     constraint = f * v + g * r
+    linear = ng.BilinearForm((ng.grad(r) * ng.grad(v) + constraint) * ng.dx, condense=True)
     solve(
-        ng.BilinearForm((ng.grad(r) * ng.grad(v) + constraint) * ng.dx, condense=True),
+        linear,
         load.vec.CreateVector(copy=True),
     )
     if q == 2:
@@ -61,8 +68,8 @@ def project(mesh: Any, points: list[list[float]], q: int) -> float:
         for i in range(2):
             fluxes[i].Interpolate((z[i] * z[i] * z[i] + slopes[i] * dz[i]).Compile())
         state.vec.data += step.vec
-        left.Apply(state.vec, residual)
-        residual.data = load.vec - residual
+        left.Apply(state.vec, step.vec)
+        residual.data = load.vec - step.vec
         if ng.Norm(residual) < 1e-8 * ng.Norm(load.vec):
             return max(state.components[1].vec)
     raise RuntimeError("The iteration in NGSolve did not converge.")

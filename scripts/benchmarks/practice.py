@@ -19,7 +19,8 @@ import firedrake_regularize as fr
 from .baseline import MUMPS
 
 Attempts = Iterator[tuple[fd.Function, float]]
-MAX_DOFS = 400_000
+#: A method gives up at its first mesh with more unknowns than this.
+MAX_DOFS = 100_000
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Case:
         return fd.assemble(sum(abs(e) ** fd.Constant(self.p) for e in grad(u) - exact) * dx(degree=14)) ** (1 / self.p)
 
 
-CASES = (Case("point", 0, 4 / 3, 0.05), Case("point", 0, 4 / 3, 0.005), Case("ring", 0.5, 2, 0.008))
+CASES = (Case("point", 0, 4 / 3, 0.08), Case("point", 0, 4 / 3, 0.005), Case("ring", 0.5, 2, 0.008))
 
 
 def disk(size: float = 0.3) -> fd.MeshGeometry:
@@ -139,6 +140,6 @@ def reach(case: Case, method: Callable[[Case], Attempts]) -> tuple[int, float, f
         case.error(u)
     for u, seconds in method(case):
         found = u.function_space().dim(), seconds, case.error(u)
-        if found[2] <= case.target or 4 * found[0] > MAX_DOFS * 1.5:
+        if found[2] <= case.target or found[0] > MAX_DOFS:
             break
     return found
