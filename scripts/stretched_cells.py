@@ -10,6 +10,7 @@ from pathlib import Path
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
+from firedrake.petsc import PETSc
 
 import firedrake_regularize as fr
 
@@ -78,6 +79,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=CASES, help=f"any of {', '.join(CASES)}")
     parser.add_argument("--out", type=Path, default=Path("figures"))
     arguments = parser.parse_args()
+    PETSc.Options()["options_left"] = False  # PETSc has read our flags too
     if not set(arguments.cases) <= set(CASES):
         parser.error(f"the cases are {', '.join(CASES)}")
     count = len(arguments.cases)
@@ -90,6 +92,7 @@ def main() -> None:
             axes.set_title(f"{name}, {kind}: {result.history[-1].cells:,} cells, true error {error:.4f}", fontsize=10)
             print(f"{axes.get_title()}, estimated {result.error:.4f}, {sum(s.seconds for s in result.history):.1f} s")
         print(f"{name}: {found.gain:.1f} times fewer cells and {found.gain_in_unknowns:.1f} times fewer unknowns")
+        print(f"  (bisection is scaled by its rate to the true error {found.true_errors[0]:.4f})")
     arguments.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.out / "stretched_cells.png", dpi=130)
 
