@@ -50,11 +50,7 @@ def write(path: str | os.PathLike[str], records: dict[str, Any], functions: dict
                 stored = [key, f"{key}_bubbles"][: len(parts)]
                 for name, part in zip(stored, parts, strict=True):
                     file.save_function(part, name=name)
-                contents["functions"][key] = {
-                    "mesh": mesh_of[key].name,
-                    "name": function.name(),
-                    "parts": stored,
-                }
+                contents["functions"][key] = {"mesh": mesh_of[key].name, "name": function.name(), "parts": stored}
         on_root(comm, lambda: _finish(scratch, path, contents))
     finally:
         if comm.rank == 0:

@@ -50,10 +50,7 @@ def plot_function(
     owners, corners, names = _section(cells, plane)
     if basis.degree > 1:
         parts = _subdivision(corners.shape[1])
-        owners, corners = (
-            owners.repeat(len(parts)),
-            (parts @ corners[:, None]).reshape(-1, *corners.shape[1:]),
-        )
+        owners, corners = (owners.repeat(len(parts)), (parts @ corners[:, None]).reshape(-1, *corners.shape[1:]))
     values = gather_rows(cells.comm, np.einsum("nka,na->nk", basis.values(corners), cell_values(function)[owners]))
     points = _gather_points(cells, owners, corners, names)
     tiny = gather_rows(cells.comm, cells.heights(owners).min(axis=1) < cells.extent / 400)

@@ -94,12 +94,7 @@ def regularize(
         spaces = found.function.function_space(), found.residual.function_space()
         if adaptive and oscillation:
             return State(
-                found,
-                mesh,
-                spaces,
-                found.estimate,
-                source_errors(source, found, boundary, duality, rate),
-                True,
+                found, mesh, spaces, found.estimate, source_errors(source, found, boundary, duality, rate), True
             )
         return State(found, mesh, spaces, found.estimate, found.indicators.dat.data_ro)
 

@@ -32,22 +32,12 @@ class _Summary:
 
     def _repr_html_(self) -> str:
         def table(header: list[str], rows: list[list[str]]) -> str:
-            cells = [
-                [f"<th>{name}</th>" for name in header],
-                *([f"<td>{x}</td>" for x in row] for row in rows),
-            ]
+            cells = [[f"<th>{name}</th>" for name in header], *([f"<td>{x}</td>" for x in row] for row in rows)]
             return "<table>" + "".join(f"<tr>{''.join(row)}</tr>" for row in cells) + "</table>"
 
         facts = self._facts()
         steps = [
-            [
-                f"{s.stage}",
-                f"{s.cells:,}",
-                f"{s.dofs:,}",
-                f"{s.estimate:.3e}",
-                f"{s.error:.3e}",
-                f"{s.seconds:.2f}",
-            ]
+            [f"{s.stage}", f"{s.cells:,}", f"{s.dofs:,}", f"{s.estimate:.3e}", f"{s.error:.3e}", f"{s.seconds:.2f}"]
             for s in self._steps()
         ]
         return (
@@ -154,10 +144,7 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD) -> Regula
     first = records["regularization"]
     first["iterations"] = tuple(first["iterations"])
     regularization = Regularization(
-        function=functions["source"],
-        residual=functions["residual"],
-        indicators=functions["indicators"],
-        **first,
+        function=functions["source"], residual=functions["residual"], indicators=functions["indicators"], **first
     )
     if "solution" not in records:
         return regularization

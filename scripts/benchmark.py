@@ -60,15 +60,15 @@ def child(*command: Any, given: Any = None, **variables: str) -> str:
 def against_baseline() -> Rows:
     """One projection, against the baseline and against a Poisson solve."""
     yield "work", "this package", "compared with", "its time", "ratio", "difference in f_n"
-    square, cube = fd.UnitSquareMesh(128, 128), fd.UnitCubeMesh(12, 12, 12)
+    square, cube = fd.UnitSquareMesh(128, 128), fd.UnitCubeMesh(32, 32, 33)
     for name, source, mesh, q in [
         ("200 points, q = 4", fr.PointSource(POINTS), square, 4),
         ("one point, q = 4", fr.PointSource((0.52, 0.43)), square, 4),
         ("200 points, q = 2", fr.PointSource(POINTS), square, 2),
-        ("a well on 10,368 tetrahedra, q = 4", fr.LineSource(WELL), cube, 4),
+        ("a well on 202,752 tetrahedra, q = 4", fr.LineSource(WELL), cube, 4),
     ]:
         baseline.mixed_newton(source, fd.UnitSquareMesh(4, 4) if mesh is square else fd.UnitCubeMesh(2, 2, 2), q)
-        fast, f_n = timed(partial(ours, source, mesh, q), 5)
+        fast, f_n = timed(partial(ours, source, mesh, q), 5 if mesh is square else 2)
         slow, expected = timed(partial(baseline.mixed_newton, source, mesh, q), 1 if q == 4 else 3)
         difference = np.abs(f_n.dat.data_ro - expected.dat.data_ro).max() / f_n.dat.data_ro.max()
         yield (
@@ -81,20 +81,7 @@ def against_baseline() -> Rows:
         )
         if q == 2:
             solve = timed(lambda: baseline.poisson(square), 5)[0]
-            yield (
-                name,
-                f"{fast:.3f} s",
-                "Poisson, GAMG",
-                f"{solve:.3f} s",
-                f"{fast / solve:.2f} of its cost",
-                "",
-            )
-    large = fd.UnitCubeMesh(32, 32, 33)
-    yield (
-        "a well on 202,752 tetrahedra, q = 4",
-        f"{timed(lambda: ours(fr.LineSource(WELL), large, 4), 1)[0]:.1f} s",
-        *[""] * 4,
-    )
+            yield (name, f"{fast:.3f} s", "Poisson, GAMG", f"{solve:.3f} s", f"{fast / solve:.2f} of its cost", "")
 
 
 def large_projections() -> Rows:
@@ -132,12 +119,7 @@ def first_command() -> Rows:
             name: f"{folder}/{name}"
             for name in ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
         }
-        command = (
-            sys.executable,
-            "-m",
-            "firedrake_regularize",
-            *"--domain disk --point 0,0 --tol 0.02 --out".split(),
-        )
+        command = (sys.executable, "-m", "firedrake_regularize", *"--domain disk --point 0,0 --tol 0.02 --out".split())
         yield tuple(
             f"{timed(lambda out=out: child(*command, f'{folder}/{out}', **caches), 1)[0]:.1f} s" for out in "ab"
         )
@@ -157,12 +139,7 @@ def against_ngsolve() -> Rows:
         theirs = json.loads(child(venv / "bin" / "python", PARTS / "in_ngsolve.py", given=job).splitlines()[-1])
         seconds, f_n = timed(partial(ours, fr.PointSource(points), mesh, q), 5)
         difference = abs(theirs["peak"] / f_n.dat.data_ro.max() - 1)
-        yield (
-            f"{len(points)} points, q = {q}",
-            f"{seconds:.3f} s",
-            f"{theirs['seconds']:.3f} s",
-            f"{difference:.0e}",
-        )
+        yield (f"{len(points)} points, q = {q}", f"{seconds:.3f} s", f"{theirs['seconds']:.3f} s", f"{difference:.0e}")
 
 
 def against_practice() -> Rows:
@@ -222,14 +199,7 @@ def refinement() -> Rows:
 
 def main() -> None:
     """Run the chosen parts, or all."""
-    everything = (
-        against_baseline,
-        large_projections,
-        two_ranks,
-        first_command,
-        against_ngsolve,
-        against_practice,
-    )
+    everything = (against_baseline, large_projections, two_ranks, first_command, against_ngsolve, against_practice)
     parts = {part.__name__: part for part in (*everything, where_the_time_goes, refinement)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")

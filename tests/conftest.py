@@ -1,8 +1,12 @@
-"""Starts PETSc before Firedrake does, so that it does not read pytest's arguments as its own options."""
+"""Starts PETSc in the processes that run tests, and in no other."""
 
+import importlib
 import sys
 
-arguments, sys.argv = sys.argv, sys.argv[:1]
-import firedrake  # noqa: E402, F401
 
-sys.argv = arguments
+def pytest_collectstart():
+    # PETSc would read pytest's arguments as its own options. Workers that are started
+    # after MPI would take themselves for part of its job, so this cannot be done on import.
+    arguments, sys.argv = sys.argv, sys.argv[:1]
+    importlib.import_module("firedrake")
+    sys.argv = arguments

@@ -1,6 +1,7 @@
 """Meshes and exact solutions that the tests share."""
 
 import os
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +13,8 @@ def fresh_environment(**variables):
     kept = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_"))}
     allowed = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
     crowded = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
-    return kept | allowed | crowded | variables
+    path = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), kept.get("PYTHONPATH")]))
+    return kept | allowed | crowded | {"PYTHONPATH": path} | variables
 
 
 def unit_mesh(dim, n, **options):

@@ -14,6 +14,7 @@ import matplotlib.image
 import meshio
 import numpy as np
 import pytest
+from domains import fresh_environment
 
 import firedrake_regularize as fr
 from firedrake_regularize.cli import main
@@ -45,13 +46,7 @@ def test_the_disk_gives_its_greens_function_and_every_file(run, capfd):
     assert summary["converged"] and summary["estimate"] <= 0.05
     assert summary["source_total"] == pytest.approx(1, abs=1e-3)
     assert solution_at([0.5, 0]) == pytest.approx(np.log(2) / (2 * np.pi), rel=0.02)
-    assert set(os.listdir("results")) == {
-        "history.csv",
-        "overview.png",
-        "paraview",
-        "result.h5",
-        "summary.json",
-    }
+    assert set(os.listdir("results")) == {"history.csv", "overview.png", "paraview", "result.h5", "summary.json"}
     assert matplotlib.image.imread("results/overview.png").std() > 0.1
     with open("results/history.csv") as stream:
         history = list(csv.DictReader(stream))
@@ -145,15 +140,8 @@ def test_a_result_outlives_a_failure_of_its_picture(run, monkeypatch):
 
 
 def on_two_ranks(*flags):
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(("PMI", "OMPI_"))}
-    environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    environment |= {
-        "OMPI_MCA_rmaps_base_oversubscribe": "1",
-        "OMPI_MCA_mpi_yield_when_idle": "1",
-        "PYTHONPATH": str(ROOT),
-    }
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "firedrake_regularize", *map(str, flags)]
-    return subprocess.run(command, capture_output=True, text=True, env=environment, timeout=600)
+    return subprocess.run(command, capture_output=True, text=True, env=fresh_environment(), timeout=600)
 
 
 def test_two_ranks_give_the_result_of_one_and_speak_once(run):

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from domains import fresh_environment
 from mpi4py import MPI
 
 import firedrake_regularize as fr
@@ -34,8 +35,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 )
 def test_answers_that_do_not_load_firedrake(flags, status, expected):
     command = [sys.executable, "-X", "importtime", "-m", "firedrake_regularize", *flags.split()]
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(("PMI", "OMPI_MCA"))}
-    process = subprocess.run(command, capture_output=True, text=True, env=environment | {"PYTHONPATH": str(ROOT)})
+    process = subprocess.run(command, capture_output=True, text=True, env=fresh_environment())
     imported = re.findall(r"^import time:.*\| +(\w+)", process.stderr, re.MULTILINE)
     assert process.returncode == status
     assert expected in process.stdout + process.stderr

@@ -40,11 +40,7 @@ def test_totals_and_moments(seed, dim, corners):
     edges = simplices[:, 1:] - simplices[:, :1]
     sizes = np.linalg.norm(edges[:, 0] if corners == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2, axis=1)
     linear = simplices @ direction
-    means = [
-        1,
-        linear.mean(axis=1),
-        ((linear**2).sum(axis=1) + linear.sum(axis=1) ** 2) / corners / (corners + 1),
-    ]
+    means = [1, linear.mean(axis=1), ((linear**2).sum(axis=1) + linear.sum(axis=1) ** 2) / corners / (corners + 1)]
 
     nodes = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(fd.SpatialCoordinate(mesh))
     load = source.load(fd.FunctionSpace(mesh, "CG", 2)).dat.data_ro

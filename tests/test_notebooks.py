@@ -1,13 +1,13 @@
 """Each notebook runs in a kernel of its own, and its numbers bear out what its text says."""
 
 import json
-import os
 import re
 from pathlib import Path
 
 import nbformat
 import numpy as np
 import pytest
+from domains import fresh_environment
 from nbclient import NotebookClient
 from pytest import approx
 
@@ -20,11 +20,9 @@ def execute(name, expression, first=""):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     ask = f"import json\nprint(json.dumps(({expression}), default=lambda array: array.tolist()))"
     notebook.cells += [nbformat.v4.new_code_cell(first), nbformat.v4.new_code_cell(ask)]
-    # With Open MPI's variables, the kernel would take itself for a part of this process's job.
-    inherited = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_"))}
-    inherited.pop("MPLBACKEND", None)
-    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-    NotebookClient(notebook, timeout=900).execute(env=inherited | {"PYTHONPATH": path})
+    environment = fresh_environment()
+    environment.pop("MPLBACKEND", None)
+    NotebookClient(notebook, timeout=900).execute(env=environment)
 
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     for widgets in notebook.metadata.get("widgets", {}).values():

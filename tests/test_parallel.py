@@ -18,21 +18,9 @@ several_ranks = pytest.mark.skipif(fd.COMM_WORLD.size == 1, reason="runs on 2 an
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_on_several_ranks(ranks):
-    command = [
-        "mpiexec",
-        "-n",
-        str(ranks),
-        sys.executable,
-        "-m",
-        "mpi4py",
-        "-m",
-        "pytest",
-        "-xq",
-        "-m",
-        "mpi",
-    ]
+    options = "-m mpi4py -m pytest -xq -n 0 -m mpi -p no:cacheprovider".split()
     run = subprocess.run(
-        [*command, "-p", "no:cacheprovider", Path(__file__).parent],
+        ["mpiexec", "-n", str(ranks), sys.executable, *options, Path(__file__).parent],
         env=fresh_environment(),
         capture_output=True,
         text=True,

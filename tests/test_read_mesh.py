@@ -241,11 +241,7 @@ def test_a_checkpoint_of_quadrilaterals_is_refused(tmp_path):
     ("ending", "value", "message"),
     [
         ("_element_repr", "abs(-1)", "does not describe a finite element"),
-        (
-            "_topology_name_map",
-            np.void(pickle.dumps(Fraction(1, 2))),
-            "fractions.Fraction, which is not loaded",
-        ),
+        ("_topology_name_map", np.void(pickle.dumps(Fraction(1, 2))), "fractions.Fraction, which is not loaded"),
     ],
     ids=["expression", "object"],
 )

@@ -197,13 +197,7 @@ def workbook(path, **sheets):
 
 
 def test_a_workbook_with_a_title_a_margin_and_numbers_as_text(tmp_path):
-    rows = [
-        ["Wells"],
-        [],
-        [None, "X", "Y", "Rate"],
-        [None, *POINTS[0], WEIGHTS[0]],
-        [None, "0.5", -0.75, 0.003],
-    ]
+    rows = [["Wells"], [], [None, "X", "Y", "Rate"], [None, *POINTS[0], WEIGHTS[0]], [None, "0.5", -0.75, 0.003]]
     source = fr.read_points(workbook(tmp_path / "wells.XLSX", notes=[["made up"]], wells=rows))
     assert (source.points.tolist(), source.weights.tolist()) == (POINTS, WEIGHTS)
 
@@ -222,11 +216,7 @@ def test_a_formula_is_not_evaluated(tmp_path):
 
 def test_missing_and_damaged_files(tmp_path):
     (tmp_path / "wells.xlsx").write_text(CLEAN)
-    for name, message in [
-        ("wells.xlsx", "not a readable Excel"),
-        ("none.csv", "no such file"),
-        ("", "not a file"),
-    ]:
+    for name, message in [("wells.xlsx", "not a readable Excel"), ("none.csv", "no such file"), ("", "not a file")]:
         with pytest.raises(ValueError, match=message):
             fr.read_points(tmp_path / name)
 

@@ -28,12 +28,7 @@ def boundary_points(mesh):
 def test_markings():
     mesh = unit_mesh(1, 10)
     indicators = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(10 * fd.SpatialCoordinate(mesh)[0] + 0.5)
-    for marking, least in [
-        (fr.Maximum(0.5), 5),
-        (fr.Maximum(0), 1),
-        (fr.Doerfler(0.5), 8),
-        (fr.Doerfler(1), 1),
-    ]:
+    for marking, least in [(fr.Maximum(0.5), 5), (fr.Maximum(0), 1), (fr.Doerfler(0.5), 8), (fr.Doerfler(1), 1)]:
         assert (marking(indicators, 2) == (indicators.dat.data_ro > least - 0.5)).all()
     with pytest.raises(ValueError, match="theta"):
         fr.Doerfler(0)

@@ -133,10 +133,7 @@ def test_a_point_load_matches_a_vertex_only_mesh():
 def test_triangles_in_facets_match_a_facet_integral(height, measure):
     mesh = unit_mesh(3, 4)
     space, x = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)
-    square = [
-        [(0, 0, height), (1, 0, height), (0, 1, height)],
-        [(1, 1, height), (1, 0, height), (0, 1, height)],
-    ]
+    square = [[(0, 0, height), (1, 0, height), (0, 1, height)], [(1, 1, height), (1, 0, height), (0, 1, height)]]
     v = (1 + x[0]) * fd.TestFunction(space)
     form = v * measure() if measure else fd.avg(fd.conditional(abs(x[2] - 0.5) < 1e-9, v, 0)) * fd.dS(degree=5)
     load = fr.SurfaceSource(square, lambda x: 1 + x[0]).load(space)
@@ -189,16 +186,10 @@ def test_a_helix():
         (lambda: apply(fr.PointSource([0.1, 0]), unit_mesh(1, 2)), "several points"),
         (lambda: fr.PointSource((0, 0)) * np.nan, "finite"),
         (lambda: fr.PointSource((0, 0)).load(fd.VectorFunctionSpace(unit_mesh(2, 2), "CG", 1)), "scalar"),
-        (
-            lambda: fr.PointSource((0, 0)).load(fd.FunctionSpace(unit_mesh(2, 2), "Hermite", 3)),
-            "not supported",
-        ),
+        (lambda: fr.PointSource((0, 0)).load(fd.FunctionSpace(unit_mesh(2, 2), "Hermite", 3)), "not supported"),
         (lambda: fr.LineSource([(0, 0)]), "two or more"),
         (lambda: fr.LineSource.from_curve(lambda t: (t, np.floor(3 * t)), 0, 0.5), "jumps"),
-        (
-            lambda: apply(fr.LineSource([(0, 0), (1, 1)], lambda x: fd.ln(x[0] - 0.5)), unit_mesh(2, 2)),
-            "not finite",
-        ),
+        (lambda: apply(fr.LineSource([(0, 0), (1, 1)], lambda x: fd.ln(x[0] - 0.5)), unit_mesh(2, 2)), "not finite"),
         (lambda: apply(fr.LineSource([(0, 0), (1, 1)], lambda x: x), unit_mesh(2, 2)), "scalar"),
         (lambda: fr.SurfaceSource([(0, 0), (1, 1), (1, 0)]), r"\(n, 3, 3\)"),
         (lambda: apply(fr.SurfaceSource([(0, 0, 0), (1, 1, 0), (1, 0, 0)]), unit_mesh(2, 2)), "3D"),

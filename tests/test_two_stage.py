@@ -3,17 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from domains import (
-    ball,
-    cell_count,
-    disk,
-    disk_green,
-    gradient_error,
-    ode_error,
-    scaled_mesh,
-    unit_mesh,
-    value_at,
-)
+from domains import ball, cell_count, disk, disk_green, gradient_error, ode_error, scaled_mesh, unit_mesh, value_at
 from pytest import approx
 
 import firedrake_regularize as fr
@@ -54,11 +44,7 @@ def test_the_ball():
 
 @pytest.mark.parametrize("point, n", [([1 / 6], 4), ([0.03, 0.04], 8)])
 def test_the_papers_estimate_can_be_blind(point, n):
-    source, mesh, options = (
-        fr.PointSource(point),
-        unit_mesh(len(point), n),
-        {"dirichlet": "on_boundary", "tol": 0.01},
-    )
+    source, mesh, options = (fr.PointSource(point), unit_mesh(len(point), n), {"dirichlet": "on_boundary", "tol": 0.01})
     printed = fr.regularize(source, mesh, oscillation=False, **options)
     assert printed.converged and printed.mesh is mesh and printed.estimate < 1e-12
     guarded = fr.regularize(source, mesh, **options)
@@ -66,8 +52,7 @@ def test_the_papers_estimate_can_be_blind(point, n):
 
 
 @pytest.mark.parametrize(
-    "points, weights",
-    [([(0.03, 0.04)], [1]), ([(0.52, 0.43), (0.521, 0.43)], [1, -1]), ([(0.001, 0.43)], [1])],
+    "points, weights", [([(0.03, 0.04)], [1]), ([(0.52, 0.43), (0.521, 0.43)], [1, -1]), ([(0.001, 0.43)], [1])]
 )
 def test_blind_points_and_doublets_in_the_square(points, weights):
     def exact(x):

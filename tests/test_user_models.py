@@ -41,12 +41,7 @@ def darcy(mesh, f, conductivity=1.0):
 
 def interior_penalty(mesh, f):
     V = fd.FunctionSpace(mesh, "DG", 2)
-    u, v, n, penalty = (
-        fd.TrialFunction(V),
-        fd.TestFunction(V),
-        fd.FacetNormal(mesh),
-        40 / fd.CellDiameter(mesh),
-    )
+    u, v, n, penalty = (fd.TrialFunction(V), fd.TestFunction(V), fd.FacetNormal(mesh), 40 / fd.CellDiameter(mesh))
     a = inner(grad(u), grad(v)) * dx + (penalty * u * v - dot(grad(u), n) * v - dot(grad(v), n) * u) * ds
     a += (avg(penalty) * jump(u) * jump(v) - dot(avg(grad(u)), jump(v, n)) - dot(avg(grad(v)), jump(u, n))) * dS
     return fd.LinearVariationalProblem(a, f * v * dx, fd.Function(V))
@@ -146,10 +141,7 @@ def test_the_users_options_and_estimator(capfd):
     "problem, message",
     [
         (lambda mesh, f: None, "must return a variational problem"),
-        (
-            lambda mesh, f: linear(other := unit_mesh(2, 2), fd.SpatialCoordinate(other)[0]),
-            "mesh that it is given",
-        ),
+        (lambda mesh, f: linear(other := unit_mesh(2, 2), fd.SpatialCoordinate(other)[0]), "mesh that it is given"),
         ("poisson", "function problem"),
     ],
 )

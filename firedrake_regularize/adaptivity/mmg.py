@@ -80,10 +80,7 @@ def same_regions(old: MeshArrays, new: MeshArrays, curved: bool) -> bool:
 
 
 def _region_sizes(arrays: MeshArrays) -> Counter:
-    volumes, areas = (
-        invert(arrays.points[arrays.cells.vertices])[1],
-        measures(arrays.points[arrays.facets.vertices]),
-    )
+    volumes, areas = (invert(arrays.points[arrays.cells.vertices])[1], measures(arrays.points[arrays.facets.vertices]))
     sizes: dict[object, float] = {"domain": volumes.sum()}
     for name, part, values in (("cells", arrays.cells, volumes), ("facets", arrays.facets, areas)):
         sizes |= {(name, label): values[part.having(label)].sum() for label in set().union(*part.ids)}

@@ -106,12 +106,7 @@ def _add_domain(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a .msh or .vol mesh, .step or .brep geometry, or .h5 checkpoint",
     )
-    add(
-        "--mesh-size",
-        type=values.positive,
-        metavar="H",
-        help="the first cell size, for a geometry or a --domain",
-    )
+    add("--mesh-size", type=values.positive, metavar="H", help="the first cell size, for a geometry or a --domain")
     add("--mesh-name", metavar="NAME", help="which mesh of a checkpoint that holds several")
 
 
@@ -128,13 +123,7 @@ def _add_sources(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--clip", action="store_true", help="drop what lies outside the domain, and say how much")
     group = parser.add_argument_group("options of the source before them")
     add(group, "--weight", values.number, "W", "multiply its strength by W; a sink is negative")
-    add(
-        group,
-        "--columns",
-        str.strip,
-        "ROLES",
-        "the roles of its columns: x=east,weight=-pumping or weight,x,y,z",
-    )
+    add(group, "--columns", str.strip, "ROLES", "the roles of its columns: x=east,weight=-pumping or weight,x,y,z")
     add(group, "--part", str.strip, "NAME", "its sheet of a workbook, or its Gmsh physical group")
     add(
         group,
@@ -152,12 +141,7 @@ def _add_equation(parser: argparse.ArgumentParser) -> None:
         "With no boundary condition, u = 0 on the whole boundary. With any, nothing diffuses through\n"
         "the rest. WHERE is an id, a name, several with commas between them, or all.",
     ).add_argument
-    add(
-        "--diffusion",
-        type=values.positive,
-        metavar="K",
-        help="conductivity, or transmissivity in 2D (default 1)",
-    )
+    add("--diffusion", type=values.positive, metavar="K", help="conductivity, or transmissivity in 2D (default 1)")
     add("--advection", type=values.vector, metavar="BX,BY", help="the velocity b (default 0)")
     add("--reaction", type=values.number, metavar="C", help="the coefficient c (default 0)")
     add("--forcing", type=values.number, metavar="G", help="a uniform source g, such as recharge (default 0)")
@@ -180,12 +164,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
         type=values.positive,
         help=f"the same, relative to the first error (default {DEFAULT_RTOL[2]}; {DEFAULT_RTOL[3]} in 3D)",
     )
-    add(
-        "--p",
-        "-p",
-        type=values.exponent,
-        help="errors are measured in W^{1,p}, 1 < p <= 2 (default: by the sources)",
-    )
+    add("--p", "-p", type=values.exponent, help="errors are measured in W^{1,p}, 1 < p <= 2 (default: by the sources)")
     add("--pair", type=str.upper, choices=("P0", "P1"), help="the regularized source's elements (default P0)")
     add(
         "--degree",
@@ -206,13 +185,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
-    add(
-        "--out",
-        type=values.path,
-        default="results",
-        metavar="FOLDER",
-        help="where the results go (default: results)",
-    )
+    add("--out", type=values.path, default="results", metavar="FOLDER", help="where the results go (default: results)")
     add("--overwrite", action="store_true", help="replace earlier results in that folder")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add("--version", action="version", version=f"{PROGRAM} {__version__}")

@@ -8,16 +8,7 @@ from typing import NamedTuple
 
 from ..diagnostics import warn
 from .access import listed
-from .vocabulary import (
-    COORDINATES,
-    ROLES,
-    folded,
-    harmless,
-    likely_weight,
-    points_down,
-    usual_roles,
-    words,
-)
+from .vocabulary import COORDINATES, ROLES, folded, harmless, likely_weight, points_down, usual_roles, words
 
 Columns = str | Sequence[str] | Mapping[str, str | int | None] | None
 

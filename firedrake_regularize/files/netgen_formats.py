@@ -32,10 +32,7 @@ def check_cell_count(what: object, measure: float, dimension: int, mesh_size: fl
 
 def read_vol(path: Path) -> meshing.Mesh:
     """Read a Netgen mesh, with the geometry if the file holds one."""
-    with (
-        reading(path, "Netgen mesh"),
-        gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as stream,
-    ):
+    with reading(path, "Netgen mesh"), gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as stream:
         content = stream.read(MAX_MESH_BYTES + 1)
     if len(content) > MAX_MESH_BYTES:
         raise ValueError(f"{path}: unpacked, the mesh is over the limit of {MAX_MESH_BYTES // 10**6:,} MB.")

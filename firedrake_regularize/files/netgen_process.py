@@ -17,15 +17,7 @@ def netgen_mesh(path: Path, mesh_size: float | None) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         answer = Path(folder, "answer")
         environment = {**os.environ, "PYTHONPATH": _search_path(), "TMPDIR": folder}
-        command = [
-            sys.executable,
-            "-m",
-            __name__,
-            os.path.abspath(path),
-            str(path),
-            repr(mesh_size),
-            str(answer),
-        ]
+        command = [sys.executable, "-m", __name__, os.path.abspath(path), str(path), repr(mesh_size), str(answer)]
         process = subprocess.run(command, env=environment, cwd=folder, capture_output=True, stdin=subprocess.DEVNULL)
         if not answer.exists():
             if b"ModuleNotFoundError" in process.stderr or b"ImportError" in process.stderr:

@@ -20,11 +20,7 @@ _GRID_READERS = {".vtk": read_vtk, ".vtu": read_vtk, ".vtp": read_vtk, ".msh": r
 
 
 def read_pieces(
-    path: FilePath,
-    dimension: int,
-    columns: Columns = None,
-    part: str | int | None = None,
-    decimal: str | None = None,
+    path: FilePath, dimension: int, columns: Columns = None, part: str | int | None = None, decimal: str | None = None
 ) -> Pieces:
     """Read points, segments or triangles and their weights as plain arrays, without loading Firedrake."""
     choice, suffix = parse_choice(columns), Path(path).suffix.lower()

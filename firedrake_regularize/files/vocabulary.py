@@ -12,16 +12,7 @@ ROLES = (*COORDINATES, "weight", "total", "id")
 _BRACKETS = re.compile(r"[\[({]([^][(){}]*)[\])}]")
 _UNIT = r"[kcdm]?m|ft|feet|foot|metres?|meters?|m?l|[km]?g|t|s|sec|min|hr?|d|day|a|yr?|year|[km]?w"
 _UNITS = re.compile(rf"(?:(?:{_UNIT}|gpm|mol|deg|asl|per|[1-3])[-/^*·. _]*)+")
-_LENGTHS = {
-    "m": "m",
-    "metre": "m",
-    "meter": "m",
-    "masl": "m",
-    "ft": "ft",
-    "feet": "ft",
-    "foot": "ft",
-    "usft": "ft",
-}
+_LENGTHS = {"m": "m", "metre": "m", "meter": "m", "masl": "m", "ft": "ft", "feet": "ft", "foot": "ft", "usft": "ft"}
 _LENGTHS |= {unit: unit for unit in ("km", "cm", "mm")}
 
 _AXIS_NAMES = {
@@ -30,83 +21,21 @@ _AXIS_NAMES = {
     "z": {"z", "elevation", "elev"},
 }
 _DOWNWARD = {"tvd", "tvdss", "trueverticaldepth"}
-_FILLERS = {
-    "coord",
-    "coords",
-    "coordinate",
-    "pos",
-    "position",
-    "utm",
-    "point",
-    "points",
-    "screen",
-    "well",
-    "in",
-}
+_FILLERS = {"coord", "coords", "coordinate", "pos", "position", "utm", "point", "points", "screen", "well", "in"}
 _START_WORDS = {"0", "start", "from", "begin", "a", "top"}
 _END_WORDS = {"1", "end", "to", "stop", "b", "bottom", "bot"}
 
-_WEIGHTS = {
-    "weight",
-    "weights",
-    "w",
-    "density",
-    "strength",
-    "rate",
-    "flowrate",
-    "flow",
-    "flux",
-    "q",
-    "intensity",
-}
+_WEIGHTS = {"weight", "weights", "w", "density", "strength", "rate", "flowrate", "flow", "flux", "q", "intensity"}
 _WEIGHTS |= {"injection", "injectionrate"}
 # These may well be the weight, but their sign or their meaning is the user's to say.
 _LIKELY = re.compile(
     r"weight|wgt|dens|strength|rate|flow|flux|pump|extract|abstract|withdraw|inject|discharge|recharge|yield|leak"
     r"|source|sink|charge|mass|load|power|heat|value|magnitude|amplitude|amount|volume|production|total|^q|^f$|^wt$"
 )
-_IDS = {
-    "id",
-    "fid",
-    "name",
-    "well",
-    "borehole",
-    "hole",
-    "line",
-    "polyline",
-    "river",
-    "reach",
-    "branch",
-    "trace",
-}
+_IDS = {"id", "fid", "name", "well", "borehole", "hole", "line", "polyline", "river", "reach", "branch", "trace"}
 _IDS |= {"fracture", "fault", "group", "label", "part", "uwi", "wellbore", "track", "path", "curve"}
-_HARMLESS = {
-    "md",
-    "depth",
-    "measureddepth",
-    "inc",
-    "incl",
-    "inclination",
-    "azi",
-    "azim",
-    "azimuth",
-    "dls",
-    "dip",
-}
-_HARMLESS |= {
-    "radius",
-    "diameter",
-    "length",
-    "index",
-    "no",
-    "nr",
-    "number",
-    "type",
-    "parent",
-    "year",
-    "layer",
-    "",
-}
+_HARMLESS = {"md", "depth", "measureddepth", "inc", "incl", "inclination", "azi", "azim", "azimuth", "dls", "dip"}
+_HARMLESS |= {"radius", "diameter", "length", "index", "no", "nr", "number", "type", "parent", "year", "layer", ""}
 
 
 def folded(name: str) -> str:

@@ -34,8 +34,7 @@ def project_conservatively(function: fd.Function, target: Any) -> fd.Function:
     products = _in_1d if new.dim == 1 else _by_supermesh
     moments = np.zeros((len(new), basis_of(space).size))
     collectively(
-        new.comm,
-        lambda: len(near) and products(near, near_values, function.function_space(), new, space, moments),
+        new.comm, lambda: len(near) and products(near, near_values, function.function_space(), new, space, moments)
     )
 
     wanted, size = (
@@ -54,13 +53,7 @@ def project_conservatively(function: fd.Function, target: Any) -> fd.Function:
         result.dat.data_wo[space.cell_node_map().values] = local / new.volumes[:, None]
     else:
         mass = fd.assemble(fd.TrialFunction(space) * fd.TestFunction(space) * fd.dx)
-        options = {
-            "ksp_type": "cg",
-            "ksp_norm_type": "natural",
-            "ksp_rtol": 1e-15,
-            "ksp_atol": 0,
-            "pc_type": "jacobi",
-        }
+        options = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-15, "ksp_atol": 0, "pc_type": "jacobi"}
         fd.solve(mass, result, assemble_load(space, moments), solver_parameters=options)
     return result
 
@@ -110,7 +103,5 @@ def _in_1d(corners: np.ndarray, values: np.ndarray, old: Space, new: Cells, spac
     (old_cells, old_table), (new_cells, new_table) = tables
     sizes = np.diff(ends) * held
     np.add.at(
-        moments,
-        new_cells,
-        np.einsum("e,q,eqa,ea,eqb->eb", sizes, weights, old_table, values[old_cells], new_table),
+        moments, new_cells, np.einsum("e,q,eqa,ea,eqb->eb", sizes, weights, old_table, values[old_cells], new_table)
     )

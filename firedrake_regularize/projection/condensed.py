@@ -68,7 +68,7 @@ class CondensedMethod:
             try:
                 patch.load = condensed[patch.unknowns] / scale
                 geometry, values = scaled_geometry(cells, duality.p, patch.cells), linear[patch.cells] / scale
-                fluxes = [patch.element.gradient(geometry[b], values[b]).astype(np.float32) for b in patch.blocks]
+                fluxes = [patch.element.gradient(geometry[b], values[b], np.float32) for b in patch.blocks]
                 unknowns = iterate(patch, duality, 0 * patch.load, fluxes, tolerance, options)
                 whole.linear.iterations += patch.linear.iterations
                 outcome, defect = self._recover(patch, unknowns, load, scale)

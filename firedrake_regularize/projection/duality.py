@@ -23,7 +23,9 @@ def _power(values: np.ndarray, exponent: float) -> np.ndarray:
     if exponent in (0, 1, 2):
         return values if exponent == 1 else values ** int(exponent)
     with np.errstate(divide="ignore"):
-        return np.exp(exponent * np.log(values))
+        logs = np.log(values)
+    logs *= exponent
+    return np.exp(logs, out=logs)
 
 
 class DualityMap:
@@ -58,6 +60,9 @@ class DualityMap:
         Unlike Newton's slope j'(z), it does not vanish where z is far too small.
         """
         y = np.copysign(_power(np.abs(flux), self.p - 1), flux)
+        if self.q == 4:  # the most common case, in which the quotient is a polynomial
+            square = z * z
+            return square + y * (z + y), square * z
         size = np.abs(z)
         ratio = _power(size, self.q - 2)
         gap, own = z - y, ratio * z

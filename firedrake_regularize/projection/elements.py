@@ -29,8 +29,12 @@ class Element:
         self._sum = np.eye(self.size)[self._functions]
         self._pairs = np.triu_indices(self.dim)
         products = np.einsum("kqa,lqb,q->klqab", gradients, gradients, weights)
-        symmetric = [products[k, m] + (k != m) * products[m, k] for k, m in zip(*self._pairs, strict=True)]
-        self._products = np.reshape(symmetric, (-1, self.size**2))
+        symmetric = np.array([products[k, m] + (k != m) * products[m, k] for k, m in zip(*self._pairs, strict=True)])
+        # As functions of the point, the products span few dimensions (10 of 122 for a bubble in 3D),
+        # so a matrix needs only that many moments of its slopes.
+        span, sizes, _ = np.linalg.svd(np.moveaxis(symmetric, 1, 0).reshape(self.points, -1), full_matrices=False)
+        self._span = np.ascontiguousarray(span[:, sizes > 1e-12 * sizes[0]])
+        self._products = np.einsum("qr,kqab->krab", self._span, symmetric).reshape(-1, self.size**2)
         #: The stiffness matrices that `metric` combines, ``[pair of directions, a, b]``.
         self.stiffness = np.sum(symmetric, axis=1)
 
@@ -39,10 +43,10 @@ class Element:
         size = max(1, BLOCK // (self.dim * self.points))
         return [slice(start, start + size) for start in range(0, max(count, 1), size)]
 
-    def gradient(self, geometry: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def gradient(self, geometry: np.ndarray, values: np.ndarray, precision: type = np.float64) -> np.ndarray:
         """Differentiate the functions with coefficients ``values[cell, a]``."""
-        terms = self._spread(geometry) * values.take(self._functions, axis=1)
-        return (terms.reshape(-1, len(self._table)) @ self._table).reshape(-1, self.dim, self.points)
+        terms = (self._spread(geometry) * values.take(self._functions, axis=1)).reshape(-1, len(self._table))
+        return np.matmul(terms, self._table, dtype=precision).reshape(-1, self.dim, self.points)
 
     def divergence(self, geometry: np.ndarray, flux: np.ndarray) -> np.ndarray:
         """Average flux . grad v over each cell, for each function v."""
@@ -61,7 +65,9 @@ class Element:
         """Average grad u . slopes grad v over each cell, for each pair of functions."""
         (k, m), (i, j) = self._pairs, np.transpose(entries)
         factors = geometry[:, k[:, None], i] * geometry[:, m[:, None], j]
-        return (factors @ slopes.astype(float)).reshape(-1, len(self._products)) @ self._products
+        moments = slopes.astype(float).reshape(-1, self.points) @ self._span
+        terms = factors @ moments.reshape(len(slopes), len(entries), self._span.shape[1])
+        return terms.reshape(-1, len(self._products)) @ self._products
 
 
 @cache

@@ -98,8 +98,8 @@ class MixedMethod:
         data = function.dat.data_wo.reshape(-1, values.shape[1])
         data[function.cell_node_map().values] = values.transpose(0, 2, 1) * self._cells.volumes[:, None, None] ** power
 
-    def gradients(self, unknowns: np.ndarray) -> Iterator[np.ndarray]:
-        yield self._gradient(unknowns, self._duality.q)
+    def gradients(self, unknowns: np.ndarray, precision: type = np.float64) -> Iterator[np.ndarray]:
+        yield self._gradient(unknowns, self._duality.q).astype(precision, copy=False)
 
     def residual(self, unknowns: np.ndarray, fluxes: Iterable[np.ndarray]) -> np.ndarray:
         self._set_state(unknowns)
@@ -110,8 +110,8 @@ class MixedMethod:
     def norm(self, residual: np.ndarray) -> float:
         return lp_norm(self.comm, residual[: self._count] / self._scales, self._duality.p)
 
-    def step(self, slopes: list[np.ndarray], residual: np.ndarray, rtol: float) -> np.ndarray:
-        self._store(self._slopes, slopes[0], 2 / self._duality.q - 1)
+    def step(self, slopes: Iterable[np.ndarray], residual: np.ndarray, rtol: float) -> np.ndarray:
+        self._store(self._slopes, next(iter(slopes)), 2 / self._duality.q - 1)
         # An inexact step would leave the constraint, on which the line search relies.
         return self._solve_linear(residual, max(1e-4 * rtol, 1e-10))
 

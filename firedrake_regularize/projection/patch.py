@@ -72,9 +72,9 @@ class Patch:
         with self._vector.localForm() as local:
             return np.append(local.array_r, 0).take(self._slots)
 
-    def gradients(self, unknowns: np.ndarray) -> Iterator[np.ndarray]:
+    def gradients(self, unknowns: np.ndarray, precision: type = np.float64) -> Iterator[np.ndarray]:
         values = self.cell_values(unknowns)
-        return (self.element.gradient(self.geometry[block], values[block]) for block in self.blocks)
+        return (self.element.gradient(self.geometry[block], values[block], precision) for block in self.blocks)
 
     def residual(self, unknowns: np.ndarray, fluxes: Iterable[np.ndarray]) -> np.ndarray:
         parts = [self.element.divergence(self.geometry[b], flux) for b, flux in zip(self.blocks, fluxes, strict=True)]
@@ -83,12 +83,13 @@ class Patch:
     def norm(self, residual: np.ndarray) -> float:
         return lp_norm(self.comm, residual / self._scales, self._duality.p)
 
-    def step(self, slopes: list[np.ndarray], residual: np.ndarray, rtol: float) -> np.ndarray:
+    def step(self, slopes: Iterable[np.ndarray], residual: np.ndarray, rtol: float) -> np.ndarray:
         values = np.empty((len(self.cells), self.element.size**2))
         for block, slope in zip(self.blocks, slopes, strict=True):
             values[block] = self.element.matrix(self.geometry[block], slope, self._duality.entries)
         self._matrix.setValuesCOO(values.ravel())
-        return self.linear.solve(residual, rtol)
+        # The more quadrature points a cell has, the more Krylov iterations it is worth to save a step.
+        return self.linear.solve(residual, rtol * min(1, 16 / self.element.points) ** 2)
 
     def set_unit_slopes(self) -> None:
         """Make the matrix that of q = 2."""

@@ -40,7 +40,7 @@ class System(Protocol):
 
     comm: MPI.Comm
 
-    def gradients(self, unknowns: np.ndarray) -> Iterator[np.ndarray]:
+    def gradients(self, unknowns: np.ndarray, precision: type = np.float64) -> Iterator[np.ndarray]:
         """Give the scaled gradient of r."""
 
     def residual(self, unknowns: np.ndarray, fluxes: Iterable[np.ndarray]) -> np.ndarray:
@@ -49,7 +49,7 @@ class System(Protocol):
     def norm(self, residual: np.ndarray) -> float:
         """Measure a residual, roughly in the dual norm."""
 
-    def step(self, slopes: list[np.ndarray], residual: np.ndarray, rtol: float) -> np.ndarray:
+    def step(self, slopes: Iterable[np.ndarray], residual: np.ndarray, rtol: float) -> np.ndarray:
         """Solve the equations with j replaced by a linear map."""
 
 
@@ -68,12 +68,11 @@ def iterate(
     # An error in the gradient is raised to the power q - 1 in the flux. A loose solve costs more in
     # further iterations than it saves.
     rtol = float(np.clip(0.03 / (duality.q - 1) ** 3, 1e-8, 1e-3))
-    z = list(system.gradients(unknowns))
-    dz = [np.empty_like(block) for block in z]
     slopes: list[np.ndarray] = [
-        np.empty((len(block), len(duality.entries), block.shape[2]), duality.slope_type) for block in z
+        np.empty((len(flux), len(duality.entries), flux.shape[2]), duality.slope_type) for flux in fluxes
     ]
-    residual = system.residual(unknowns, map(duality, z))
+    # Gradients are computed anew for each use, which is as fast as fetching them from memory.
+    residual = system.residual(unknowns, map(duality, system.gradients(unknowns)))
     for iteration in range(options.max_it + 1):
         size = system.norm(residual)
         if options.monitor:
@@ -83,17 +82,15 @@ def iterate(
         if iteration == options.max_it or not np.isfinite(size):
             break
         # The flux is replaced, in two parts, by the one that the linearized equations give.
-        for gradient, flux, slope in zip(z, fluxes, slopes, strict=True):
-            slope[:], flux[:] = duality.secant(gradient.astype(np.float32), flux)
-        floor = SLOPE_FLOOR * largest(system.comm, [slope.max(initial=0) for slope in slopes])
-        for slope in slopes:
-            slope += (floor * duality.identity).astype(slope.dtype)
-        step = system.step(slopes, residual, rtol)
-        for gradient, change, flux, slope in zip(system.gradients(step), dz, fluxes, slopes, strict=True):
-            change[:] = gradient
-            flux += duality.apply(slope, gradient.astype(slope.dtype))
-        length, residual = _search_line(system, duality, unknowns, step, z, dz, residual)
-        unknowns = unknowns + length * step
+        peaks = []
+        for z, flux, slope in zip(system.gradients(unknowns, np.float32), fluxes, slopes, strict=True):
+            slope[:], flux[:] = duality.secant(z, flux)
+            peaks.append(slope.max(initial=0))
+        floor = (SLOPE_FLOOR * largest(system.comm, peaks) * duality.identity).astype(duality.slope_type)
+        step = system.step((np.add(slope, floor, out=slope) for slope in slopes), residual, rtol)
+        for dz, flux, slope in zip(system.gradients(step, duality.slope_type), fluxes, slopes, strict=True):
+            flux += duality.apply(slope, dz)
+        unknowns, residual = _search_line(system, duality, unknowns, step, residual)
     raise not_converged(size, iteration)
 
 
@@ -106,29 +103,21 @@ def not_converged(residual: float, iterations: int) -> ProjectionError:
 
 
 def _search_line(
-    system: System,
-    duality: DualityMap,
-    unknowns: np.ndarray,
-    step: np.ndarray,
-    z: list[np.ndarray],
-    dz: list[np.ndarray],
-    residual: np.ndarray,
-) -> tuple[float, np.ndarray]:
-    """Come close to the least energy ||r||^q / q - f(r) along a step, and move z there.
+    system: System, duality: DualityMap, unknowns: np.ndarray, step: np.ndarray, residual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Come close to the least energy ||r||^q / q - f(r) along a step; give the unknowns and the residual there.
 
-    Gives the step's length and the new residual. The search uses the energy's derivative, which
-    rounding spoils much later than the energy itself.
+    The search uses the energy's derivative, which rounding spoils much later than the energy itself.
     """
     initial = total(system.comm, residual * step)
-    lower, upper, length, reached = 0.0, 1.0, 1.0, 0.0
+    lower, upper, length = 0.0, 1.0, 1.0
     for _ in range(60):
+        trial = unknowns + length * step
         with np.errstate(over="ignore", invalid="ignore"):
-            moved = (np.add(a, b if not reached else (length - reached) * b, out=a) for a, b in zip(z, dz, strict=True))
-            residual = system.residual(unknowns + length * step, map(duality, moved))
+            residual = system.residual(trial, map(duality, system.gradients(trial)))
             descent = total(system.comm, residual * step)
-        reached = length
         if abs(descent) <= abs(initial) / 2 or (descent > 0 and length == 1) or initial <= 0:
             break
         lower, upper = (length, upper) if descent > 0 else (lower, length)
         length = (lower + upper) / 2
-    return reached, residual
+    return trial, residual

@@ -6,12 +6,7 @@ from firedrake import dx, grad, inner
 
 import firedrake_regularize as fr
 
-MUMPS = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 200,
-}
+MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 
 
 def mixed_newton(source: fr.Source, mesh: fd.MeshGeometry, q: int) -> fd.Function:
@@ -28,13 +23,7 @@ def mixed_newton(source: fr.Source, mesh: fd.MeshGeometry, q: int) -> fd.Functio
     # Without the small term, Newton's matrix is singular where the gradient vanishes.
     flux = grad(r) if q == 2 else fd.as_vector([(z * z + 1e-14) ** (exponent / 2 - 1) * z for z in grad(r)])
     F = inner(flux, grad(v)) * dx(degree=q * dim) + (f_n * v + g * r) * dx - load
-    options = {
-        **MUMPS,
-        "snes_linesearch_type": "bt",
-        "snes_max_it": 200,
-        "snes_atol": 1e-8,
-        "snes_rtol": 1e-8,
-    }
+    options = {**MUMPS, "snes_linesearch_type": "bt", "snes_max_it": 200, "snes_atol": 1e-8, "snes_rtol": 1e-8}
     solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, w), solver_parameters=options)
     target = q / (q - 1)
     for p in [*np.arange(2, target, -0.1), target]:

@@ -39,10 +39,7 @@ def project(mesh: Any, points: list[list[float]], q: int) -> float:
 
     constraint = f * v + g * r
     linear = ng.BilinearForm((ng.grad(r) * ng.grad(v) + constraint) * ng.dx, condense=True)
-    solve(
-        linear,
-        load.vec.CreateVector(copy=True),
-    )
+    solve(linear, load.vec.CreateVector(copy=True))
     if q == 2:
         return max(step.components[1].vec)
 

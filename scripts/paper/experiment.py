@@ -107,11 +107,7 @@ def adaptive(
 
 
 def point_rates(
-    point: ArrayLike,
-    meshes: Sequence[fd.MeshGeometry],
-    exponents: Sequence[float],
-    steps: int,
-    algorithm_1: bool,
+    point: ArrayLike, meshes: Sequence[fd.MeshGeometry], exponents: Sequence[float], steps: int, algorithm_1: bool
 ) -> Report:
     """Project a Dirac mass for several p, on uniform meshes and adaptively from the first of them."""
     report, source, dim = Report.with_panels(3), fr.PointSource(point), meshes[0].geometric_dimension

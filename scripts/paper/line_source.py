@@ -36,10 +36,7 @@ def run(size: int = 5, algorithm_1: bool = False) -> Report:
         fr.plot_mesh(adapted[shown], below).set(title=f"p = {p}: {graded[shown].dofs:,} unknowns")
         report.findings[f"p = {p}: uniform rate"] = rate(even, 2), 1 / p
         report.findings[f"p = {p}: adaptive rate"] = rate(graded, 2), 2 / p
-        report.findings[f"p = {p}: share of the drawn cells near the curve"] = (
-            share_near(adapted[shown]),
-            None,
-        )
+        report.findings[f"p = {p}: share of the drawn cells near the curve"] = (share_near(adapted[shown]), None)
     return report
 
 
