@@ -10,3 +10,8 @@ def pytest_collectstart():
     arguments, sys.argv = sys.argv, sys.argv[:1]
     importlib.import_module("firedrake")
     sys.argv = arguments
+
+
+def pytest_collection_modifyitems(items):
+    # The ranks need both cores, and by the end they find their kernels compiled.
+    items.sort(key=lambda item: item.name == "test_on_several_ranks")

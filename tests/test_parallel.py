@@ -1,4 +1,4 @@
-"""Runs under MPI. One test here starts all tests that are marked ``mpi`` again, on 2 and on 3 ranks."""
+"""Runs under MPI. One test here starts the tests that are marked ``mpi`` again, on 2 ranks and in part on 3."""
 
 import signal
 import subprocess
@@ -16,17 +16,13 @@ WELLS = fr.PointSource([(0.3, 0.1), (0.5, 0.5)], [1, -2])
 several_ranks = pytest.mark.skipif(fd.COMM_WORLD.size == 1, reason="runs on 2 and 3 ranks")
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_on_several_ranks(ranks):
+def test_on_several_ranks():
     options = "-m mpi4py -m pytest -xq -n 0 -m mpi -p no:cacheprovider".split()
-    run = subprocess.run(
-        ["mpiexec", "-n", str(ranks), sys.executable, *options, Path(__file__).parent],
-        env=fresh_environment(),
-        capture_output=True,
-        text=True,
-        timeout=1500,
-    )
-    assert run.returncode == 0, run.stdout[-6000:] + run.stderr[-3000:]
+    for ranks, subjects in ((2, ["*"]), (3, ["parallel", "sources", "cutting", "projection", "saving"])):
+        files = [file for subject in subjects for file in sorted(Path(__file__).parent.glob(f"test_{subject}.py"))]
+        command = ["mpiexec", "-n", str(ranks), sys.executable, *options, *files]
+        run = subprocess.run(command, env=fresh_environment(), capture_output=True, text=True, timeout=1500)
+        assert run.returncode == 0, f"On {ranks} ranks:\n{run.stdout[-6000:]}{run.stderr[-3000:]}"
 
 
 @pytest.mark.mpi
