@@ -1,4 +1,4 @@
-"""Measure the package beside its alternatives, and print tables in Markdown. It takes about 15 minutes.
+"""Measure the package beside its alternatives, and print tables in Markdown. It takes about ten minutes.
 
 scripts/env python scripts/benchmark.py [PART ...]
 """
@@ -57,6 +57,12 @@ def child(*command: Any, given: Any = None, **variables: str) -> str:
     )
 
 
+def large_run(*arguments: Any, ranks: int = 1) -> dict[str, float]:
+    """Give the fastest of three runs of large.py. On a virtual machine the cost of fresh memory varies widely."""
+    command = "mpiexec", "--oversubscribe", "-n", ranks, sys.executable, PARTS / "large.py", *arguments
+    return min((json.loads(child(*command)) for _ in range(3)), key=lambda run: run["seconds"])
+
+
 def against_baseline() -> Rows:
     """One projection, against the baseline and against a Poisson solve."""
     yield "work", "this package", "compared with", "its time", "ratio", "difference in f_n"
@@ -88,10 +94,7 @@ def large_projections() -> Rows:
     """Time and memory on ten times the cells and pieces, and on two ranks."""
     yield "work", "199,712 cells", "2,000,000 cells", "ratio of times", "ratio of memory"
     for kind, q in (("points", 4), ("segments", 2)):
-        small, large = (
-            json.loads(child(sys.executable, PARTS / "large.py", n, kind, count, q))
-            for n, count in ((316, 10_000), (1000, 100_000))
-        )
+        small, large = large_run(316, kind, 10_000, q), large_run(1000, kind, 100_000, q)
         sizes = (
             f"{run['seconds']:.2f} s, {run['bytes'] / cells / 1e3:.2f} kB a cell"
             for run, cells in ((small, 199_712), (large, 2e6))
@@ -106,8 +109,7 @@ def large_projections() -> Rows:
 def two_ranks() -> Rows:
     """25,000 points on 500,000 cells, at q = 4."""
     yield "1 rank", "2 ranks", "speed-up"
-    command = sys.executable, PARTS / "large.py", 500, "points", 25_000, 4
-    one, two = (json.loads(child("mpiexec", "--oversubscribe", "-n", n, *command))["seconds"] for n in (1, 2))
+    one, two = (large_run(500, "points", 25_000, 4, ranks=ranks)["seconds"] for ranks in (1, 2))
     yield f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}"
 
 
@@ -139,7 +141,12 @@ def against_ngsolve() -> Rows:
         theirs = json.loads(child(venv / "bin" / "python", PARTS / "in_ngsolve.py", given=job).splitlines()[-1])
         seconds, f_n = timed(partial(ours, fr.PointSource(points), mesh, q), 5)
         difference = abs(theirs["peak"] / f_n.dat.data_ro.max() - 1)
-        yield (f"{len(points)} points, q = {q}", f"{seconds:.3f} s", f"{theirs['seconds']:.3f} s", f"{difference:.0e}")
+        yield (
+            f"{'one point' if len(points) == 1 else '200 points'}, q = {q}",
+            f"{seconds:.3f} s",
+            f"{theirs['seconds']:.3f} s",
+            f"{difference:.0e}",
+        )
 
 
 def against_practice() -> Rows:
@@ -199,8 +206,9 @@ def refinement() -> Rows:
 
 def main() -> None:
     """Run the chosen parts, or all."""
-    everything = (against_baseline, large_projections, two_ranks, first_command, against_ngsolve, against_practice)
-    parts = {part.__name__: part for part in (*everything, where_the_time_goes, refinement)}
+    projections = against_baseline, large_projections, two_ranks, against_ngsolve
+    runs = first_command, against_practice, where_the_time_goes, refinement
+    parts = {part.__name__: part for part in projections + runs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")
     chosen = parser.parse_args().parts

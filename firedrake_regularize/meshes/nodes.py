@@ -51,8 +51,10 @@ class Nodes:
 
 
 def sum_by(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """Add up the values of each group; the result is of floats even where there are none."""
-    return np.bincount(groups, values, minlength=count).astype(float, copy=False)
+    """Add up the values of each group. Unlike ``bincount``, this makes no copy of 32-bit groups."""
+    sums = np.zeros(count)
+    np.add.at(sums, groups, np.asarray(values, dtype=float))
+    return sums
 
 
 def assemble_load(space: Space, values: np.ndarray, cells: np.ndarray | slice = slice(None)) -> fd.Cofunction:

@@ -5,7 +5,7 @@ import numpy as np
 from ..meshes.basis import basis_of
 from ..meshes.cells import Cells
 from ..meshes.nodes import Nodes
-from ..parallel import anywhere, largest, lp_norm
+from ..parallel import largest, lp_norm, total
 from .duality import DualityMap, quadrature_degree
 from .elements import element, eliminate_bubble, node_scales, scaled_geometry
 from .linear import Options
@@ -28,19 +28,18 @@ class CondensedMethod:
         self._bubbles = self._nodes.of_cells[:, self._bubble]
         self._scales = node_scales(cells, self._nodes, duality.q)
         self._free = ~pair.fixed[: self._nodes.owned]
-        self._whole = self._patch(np.ones(len(cells), dtype=bool), DualityMap(2, cells.dim))
+        self._whole = self._patch(np.ones(len(cells), dtype=bool), DualityMap(2, cells.dim), None)
         self._whole.set_unit_slopes()
 
-    def _patch(self, chosen: np.ndarray, duality: DualityMap) -> Patch:
-        return Patch(self._cells, self._pair, self._nodes, chosen, duality, self._options)
+    def _patch(self, chosen: np.ndarray, duality: DualityMap, twin: Patch | None) -> Patch:
+        return Patch(self._cells, self._pair, self._nodes, chosen, duality, self._options, twin)
 
     def _norm(self, residual: np.ndarray) -> float:
         return lp_norm(self._cells.comm, residual * self._free / self._scales, self._duality.p)
 
     def _condense(self, load: np.ndarray) -> np.ndarray:
         """Apply a load to the functions of zero mean."""
-        shares = np.zeros(self._nodes.of_cells.shape)
-        shares[:] = load[self._bubbles, None] * (self._basis.means() / self._basis.means()[self._bubble])
+        shares = load[self._bubbles, None] * (self._basis.means() / self._basis.means()[self._bubble])
         return load - self._nodes.assemble(shares)[: len(load)]
 
     def solve(self, load: np.ndarray) -> Outcome:
@@ -56,25 +55,26 @@ class CondensedMethod:
             return self._recover(whole, unknowns, load, 1.0)[0]
 
         linear = whole.cell_values(unknowns)
-        energies = np.einsum("kea,ea->ek", linear @ whole.element.stiffness, linear) * whole.element.metric(
-            whole.geometry
-        )
-        strengths = np.sqrt(np.abs(energies.sum(axis=1))) * cells.volumes ** (1 / duality.p - 1 / 2)
+        energies = np.concatenate([whole.element.energy(whole.geometry[b], linear[b]) for b in whole.blocks])
+        strengths = np.sqrt(np.abs(energies)) * cells.volumes ** (1 / duality.p - 1 / 2)
         scale, peak = lp_norm(cells.comm, strengths, duality.p), largest(cells.comm, strengths)
         tolerance = max(options.rtol, noise / scale)
         for threshold in (tolerance / 2, tolerance / 200, 0):
             chosen = strengths >= threshold * peak
-            patch = self._patch(chosen, duality)
+            everywhere = total(cells.comm, ~chosen) <= 0.05 * total(cells.comm, len(cells))
+            patch = self._patch(chosen | everywhere, duality, whole if everywhere else None)
             try:
                 patch.load = condensed[patch.unknowns] / scale
-                geometry, values = scaled_geometry(cells, duality.p, patch.cells), linear[patch.cells] / scale
-                fluxes = [patch.element.gradient(geometry[b], values[b], np.float32) for b in patch.blocks]
+                fluxes = [
+                    patch.element.gradient(scaled_geometry(cells, duality.p, part), linear[part] / scale, np.float32)
+                    for part in (patch.cells[block] for block in patch.blocks)
+                ]
                 unknowns = iterate(patch, duality, 0 * patch.load, fluxes, tolerance, options)
                 whole.linear.iterations += patch.linear.iterations
                 outcome, defect = self._recover(patch, unknowns, load, scale)
             finally:
                 patch.destroy()
-            if defect <= 10 * tolerance * scale or not anywhere(cells.comm, ~chosen):
+            if defect <= 10 * tolerance * scale or everywhere:
                 break
         return outcome
 
@@ -82,19 +82,19 @@ class CondensedMethod:
         """Find f_n from the bubbles' equations; also measure how well the other equations hold."""
         cells, nodes, duality = self._cells, self._nodes, self._duality
         full = element(self._basis, quadrature_degree(duality.q, self._basis.degree, cells.dim))
-        values = patch.cell_values(unknowns) @ self._combinations.T
+        condensed, r = patch.cell_values(unknowns), np.zeros(nodes.owned)
+        r[patch.unknowns] = unknowns
         actions, indicators = np.zeros(nodes.of_cells.shape), np.zeros(len(cells))
         for block in patch.blocks:
-            z = full.gradient(patch.geometry[block], values[block])
-            action = full.divergence(patch.geometry[block], duality(z))
-            actions[patch.cells[block]] = scale * action
-            indicators[patch.cells[block]] = np.abs(np.einsum("ea,ea->e", action, values[block]))
+            part, geometry, values = patch.cells[block], patch.geometry[block], condensed[block] @ self._combinations.T
+            action = full.divergence(geometry, duality(full.gradient(geometry, values)))
+            actions[part] = scale * action
+            indicators[part] = np.abs(np.einsum("ea,ea->e", action, values))
+            r[self._bubbles[part]] = values[:, self._bubble]
         means = self._basis.means()
         masses = (load[self._bubbles] - actions[:, self._bubble]) / means[self._bubble]
-        defect = load - nodes.assemble(actions + masses[:, None] * means)[: nodes.owned]
-        r = np.zeros(nodes.owned)
-        r[patch.unknowns] = unknowns
-        r[self._bubbles[patch.cells]] = values[:, self._bubble]
+        actions += masses[:, None] * means
+        defect = load - nodes.assemble(actions)[: nodes.owned]
         outcome = Outcome(
             r * scale ** (duality.p - 1),
             masses / cells.volumes,

@@ -61,6 +61,10 @@ class Element:
         pairs = zip(*self._pairs, strict=True)
         return np.column_stack([np.einsum("ei,ei->e", geometry[:, k], geometry[:, m]) for k, m in pairs])
 
+    def energy(self, geometry: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Average |grad u|^2 over each cell."""
+        return np.einsum("kea,ea,ek->e", values @ self.stiffness, values, self.metric(geometry))
+
     def matrix(self, geometry: np.ndarray, slopes: np.ndarray, entries: list[tuple[int, int]]) -> np.ndarray:
         """Average grad u . slopes grad v over each cell, for each pair of functions."""
         (k, m), (i, j) = self._pairs, np.transpose(entries)

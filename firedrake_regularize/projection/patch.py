@@ -20,7 +20,7 @@ class Patch:
     """The `System` for the r that vanishes outside the chosen cells and has zero mean on each of them.
 
     The constraint fixes each bubble's coefficient from the cell's other values,
-    and what remains is positive definite.
+    and what remains is positive definite. A ``twin`` on the same cells lends the layout of its matrix.
     """
 
     def __init__(
@@ -31,6 +31,7 @@ class Patch:
         chosen: np.ndarray,
         duality: DualityMap,
         options: Options,
+        twin: "Patch | None" = None,
     ) -> None:
         self.comm, self._duality = cells.comm, duality
         self.cells = np.flatnonzero(chosen)
@@ -52,11 +53,16 @@ class Patch:
         of_cells = nodes.of_cells[self.cells][:, others]
         self._slots, self._size = slots[of_cells], len(used)
 
-        self._matrix = cellwise_matrix(numbers[of_cells], count, self.comm)
+        self._matrix: PETSc.Mat = (
+            twin._matrix.duplicate() if twin else cellwise_matrix(numbers[of_cells], count, self.comm)
+        )
         self.linear = LinearSolver(self._matrix, options)
 
-        sizes = np.einsum("eki,eki->e", self.geometry, self.geometry)
-        self._scales = np.sqrt(self._assemble(sizes.repeat(len(others))))
+        # On large meshes, fresh memory for each iteration costs as much as filling it.
+        self._entries = np.empty((len(self.cells), len(others) ** 2))
+        self._actions = self._entries.ravel()[: self._slots.size].reshape(self._slots.shape)
+        self._actions[:] = np.einsum("eki,eki->e", self.geometry, self.geometry)[:, None]
+        self._scales = np.sqrt(self._assemble(self._actions))
         self.load = np.zeros(count)
 
     def _assemble(self, values: np.ndarray) -> np.ndarray:
@@ -65,35 +71,41 @@ class Patch:
         self._vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         return self._vector.array_r.copy()
 
-    def cell_values(self, unknowns: np.ndarray) -> np.ndarray:
-        """Give the coefficients of the functions of zero mean on each cell."""
+    def _in_slots(self, unknowns: np.ndarray) -> np.ndarray:
         self._vector.array[:] = unknowns
         self._vector.ghostUpdate()
         with self._vector.localForm() as local:
-            return np.append(local.array_r, 0).take(self._slots)
+            return np.append(local.array_r, 0)
+
+    def cell_values(self, unknowns: np.ndarray) -> np.ndarray:
+        """Give the coefficients of the functions of zero mean on each cell."""
+        return self._in_slots(unknowns).take(self._slots)
 
     def gradients(self, unknowns: np.ndarray, precision: type = np.float64) -> Iterator[np.ndarray]:
-        values = self.cell_values(unknowns)
-        return (self.element.gradient(self.geometry[block], values[block], precision) for block in self.blocks)
+        values = self._in_slots(unknowns)
+        return (self.element.gradient(self.geometry[b], values.take(self._slots[b]), precision) for b in self.blocks)
 
     def residual(self, unknowns: np.ndarray, fluxes: Iterable[np.ndarray]) -> np.ndarray:
-        parts = [self.element.divergence(self.geometry[b], flux) for b, flux in zip(self.blocks, fluxes, strict=True)]
-        return self.load - self._assemble(np.concatenate(parts))
+        for block, flux in zip(self.blocks, fluxes, strict=True):
+            self._actions[block] = self.element.divergence(self.geometry[block], flux)
+        return self.load - self._assemble(self._actions)
 
     def norm(self, residual: np.ndarray) -> float:
         return lp_norm(self.comm, residual / self._scales, self._duality.p)
 
     def step(self, slopes: Iterable[np.ndarray], residual: np.ndarray, rtol: float) -> np.ndarray:
-        values = np.empty((len(self.cells), self.element.size**2))
         for block, slope in zip(self.blocks, slopes, strict=True):
-            values[block] = self.element.matrix(self.geometry[block], slope, self._duality.entries)
-        self._matrix.setValuesCOO(values.ravel())
+            self._entries[block] = self.element.matrix(self.geometry[block], slope, self._duality.entries)
+        self._matrix.setValuesCOO(self._entries.ravel())
         # The more quadrature points a cell has, the more Krylov iterations it is worth to save a step.
         return self.linear.solve(residual, rtol * min(1, 16 / self.element.points) ** 2)
 
     def set_unit_slopes(self) -> None:
         """Make the matrix that of q = 2."""
-        self._matrix.setValuesCOO(np.tensordot(self.element.metric(self.geometry), self.element.stiffness, 1).ravel())
+        stiffness = self.element.stiffness.reshape(-1, self.element.size**2)
+        for block in self.blocks:
+            self._entries[block] = self.element.metric(self.geometry[block]) @ stiffness
+        self._matrix.setValuesCOO(self._entries.ravel())
 
     def solve_linear(self, tolerance: float, options: Options) -> np.ndarray:
         """Solve with the matrix of `set_unit_slopes`, to a tolerance relative to the load."""
