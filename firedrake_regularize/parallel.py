@@ -63,8 +63,10 @@ def anywhere(comm: MPI.Comm, flags: ArrayLike) -> bool:
 
 def lp_norm(comm: MPI.Comm, values: np.ndarray, p: float) -> float:
     """Take the l^p norm of an array that is spread over the ranks, without overflow."""
-    sizes = np.abs(values)
+    sizes = np.abs(values, dtype=float)
     scale = largest(comm, sizes)
     if not 0 < scale < np.inf:
         return scale
-    return scale * total(comm, (sizes / scale) ** p) ** (1 / p)
+    sizes /= scale
+    sizes **= p
+    return scale * total(comm, sizes) ** (1 / p)

@@ -4,6 +4,7 @@ Firedrake's own tree answers for points only, with a tolerance that belongs to t
 """
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -11,24 +12,30 @@ from scipy.spatial import cKDTree
 BATCH = 16384
 
 
+def _batches(count: int) -> list[slice]:
+    return [slice(start, start + BATCH) for start in range(0, count, BATCH)]
+
+
 class BoxTree:
     """A balanced binary tree over simplices. It does not mind how strongly they are graded."""
 
     def __init__(self, points: np.ndarray, vertices: np.ndarray) -> None:
-        lower = upper = points.take(vertices[:, 0], axis=0)
-        for column in vertices.T[1:]:
-            corner = points.take(column, axis=0)
-            lower, upper = np.minimum(lower, corner), np.maximum(upper, corner)
         # The k-d tree is wanted only for its order, in which each half of a range is compact.
-        self._order = cKDTree(lower + upper, leafsize=4, compact_nodes=False).indices
+        centres = np.empty((len(vertices), points.shape[1]))
+        for block in _batches(len(vertices)):
+            centres[block] = sum(points.take(column, axis=0) for column in vertices[block].T)
+        order = cKDTree(centres, leafsize=8, compact_nodes=False).indices
         starts = np.array([0, len(vertices)])
         for _ in range(max(len(vertices) - 1, 0).bit_length()):
             starts = np.insert(starts, np.arange(1, len(starts)), (starts[:-1] + starts[1:]) // 2)
-        self._slots = starts[:-1]
+        self._leaves = order[starts[:-1]] if len(vertices) else order
         self._levels: list[np.ndarray] = []
         if len(vertices):
             # A box is (lower, -upper), so that one comparison tests all of its sides.
-            boxes = np.hstack([lower, -upper]).take(self._order[self._slots], axis=0)
+            signed, boxes = np.hstack([points, -points]), np.empty((len(self._leaves), 2 * points.shape[1]))
+            for block in _batches(len(boxes)):
+                corners = vertices.take(self._leaves[block], axis=0).T
+                boxes[block] = reduce(np.minimum, (signed.take(column, axis=0) for column in corners))
             boxes[np.diff(starts) == 0] = np.inf
             self._levels.append(boxes)
             while len(boxes) > 1:
@@ -80,6 +87,6 @@ class BoxTree:
                 close = (np.abs(offset) <= radius + 2 * margins[objects]).all(axis=1)
                 objects, nodes = objects[close], nodes[close]
             if level == 0:
-                yield objects, self._order[self._slots[nodes]]
+                yield objects, self._leaves[nodes]
             elif len(objects):
                 pending.append((level - 1, objects.repeat(2), (2 * nodes[:, None] + [0, 1]).ravel()))

@@ -26,8 +26,7 @@ class CondensedMethod:
         self._basis, self._nodes = basis_of(pair.V_m), Nodes(pair.V_m)
         self._bubble, _, self._combinations = eliminate_bubble(self._basis)
         self._bubbles = self._nodes.of_cells[:, self._bubble]
-        self._scales = node_scales(cells, self._nodes, duality.q)
-        self._free = ~pair.fixed[: self._nodes.owned]
+        self._weights = ~pair.fixed[: self._nodes.owned] / node_scales(cells, self._nodes, duality.q)
         self._whole = self._patch(np.ones(len(cells), dtype=bool), DualityMap(2, cells.dim), None)
         self._whole.set_unit_slopes()
 
@@ -35,7 +34,7 @@ class CondensedMethod:
         return Patch(self._cells, self._pair, self._nodes, chosen, duality, self._options, twin)
 
     def _norm(self, residual: np.ndarray) -> float:
-        return lp_norm(self._cells.comm, residual * self._free / self._scales, self._duality.p)
+        return lp_norm(self._cells.comm, residual * self._weights, self._duality.p)
 
     def _condense(self, load: np.ndarray) -> np.ndarray:
         """Apply a load to the functions of zero mean."""
@@ -55,7 +54,7 @@ class CondensedMethod:
             return self._recover(whole, unknowns, load, 1.0)[0]
 
         linear = whole.cell_values(unknowns)
-        energies = np.concatenate([whole.element.energy(whole.geometry[b], linear[b]) for b in whole.blocks])
+        energies = np.concatenate([whole.element.energy(whole.geometry[b], linear(b)) for b in whole.blocks])
         strengths = np.sqrt(np.abs(energies)) * cells.volumes ** (1 / duality.p - 1 / 2)
         scale, peak = lp_norm(cells.comm, strengths, duality.p), largest(cells.comm, strengths)
         tolerance = max(options.rtol, noise / scale)
@@ -66,7 +65,7 @@ class CondensedMethod:
             try:
                 patch.load = condensed[patch.unknowns] / scale
                 fluxes = [
-                    patch.element.gradient(scaled_geometry(cells, duality.p, part), linear[part] / scale, np.float32)
+                    patch.element.gradient(scaled_geometry(cells, duality.p, part), linear(part) / scale, np.float32)
                     for part in (patch.cells[block] for block in patch.blocks)
                 ]
                 unknowns = iterate(patch, duality, 0 * patch.load, fluxes, tolerance, options)
@@ -86,14 +85,15 @@ class CondensedMethod:
         r[patch.unknowns] = unknowns
         actions, indicators = np.zeros(nodes.of_cells.shape), np.zeros(len(cells))
         for block in patch.blocks:
-            part, geometry, values = patch.cells[block], patch.geometry[block], condensed[block] @ self._combinations.T
+            part, geometry, values = patch.cells[block], patch.geometry[block], condensed(block) @ self._combinations.T
             action = full.divergence(geometry, duality(full.gradient(geometry, values)))
             actions[part] = scale * action
             indicators[part] = np.abs(np.einsum("ea,ea->e", action, values))
             r[self._bubbles[part]] = values[:, self._bubble]
         means = self._basis.means()
         masses = (load[self._bubbles] - actions[:, self._bubble]) / means[self._bubble]
-        actions += masses[:, None] * means
+        for column, mean in zip(actions.T, means, strict=True):
+            column += masses * mean
         defect = load - nodes.assemble(actions)[: nodes.owned]
         outcome = Outcome(
             r * scale ** (duality.p - 1),

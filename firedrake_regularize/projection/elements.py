@@ -110,6 +110,5 @@ def scaled_geometry(cells: Cells, exponent: float, which: np.ndarray | slice = s
 
 def node_scales(cells: Cells, nodes: Nodes, q: float) -> np.ndarray:
     """Give the W^{1,q} norm of each owned basis function, up to a constant."""
-    geometry = scaled_geometry(cells, q)
-    sizes = np.einsum("eki,eki->e", geometry, geometry)
+    sizes = np.einsum("eki,eki->e", cells.inverse_jacobians, cells.inverse_jacobians) * cells.volumes ** (2 / q)
     return np.sqrt(nodes.assemble(sizes.repeat(nodes.of_cells.shape[1]))[: nodes.owned])

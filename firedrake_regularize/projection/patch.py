@@ -1,6 +1,6 @@
 """The projection onto P0 with the bubbles eliminated, on some of the cells."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -39,7 +39,8 @@ class Patch:
         bubble, others, _ = eliminate_bubble(basis)
         self.element = condensed_element(basis, quadrature_degree(duality.q, basis.degree, cells.dim))
         self.blocks = self.element.blocks(len(self.cells))
-        self.geometry = scaled_geometry(cells, duality.q, self.cells)
+        which = slice(None) if chosen.all() else self.cells  # a slice copies nothing
+        self.geometry = scaled_geometry(cells, duality.q, which)
 
         active = ~pair.fixed & (nodes.assemble(np.ones((len(cells) - len(self.cells), basis.size)), ~chosen) == 0)
         active[nodes.of_cells[:, bubble]] = False
@@ -50,7 +51,7 @@ class Patch:
         # Nodes at which r is held at zero share one spare slot at the end.
         slots = np.full(nodes.size, len(used))
         slots[used] = np.arange(len(used))
-        of_cells = nodes.of_cells[self.cells][:, others]
+        of_cells = nodes.of_cells[which][:, others]
         self._slots, self._size = slots[of_cells], len(used)
 
         self._matrix: PETSc.Mat = (
@@ -71,19 +72,17 @@ class Patch:
         self._vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         return self._vector.array_r.copy()
 
-    def _in_slots(self, unknowns: np.ndarray) -> np.ndarray:
+    def cell_values(self, unknowns: np.ndarray) -> Callable[[np.ndarray | slice], np.ndarray]:
+        """Give a function that looks up the coefficients of the functions of zero mean on some of the cells."""
         self._vector.array[:] = unknowns
         self._vector.ghostUpdate()
         with self._vector.localForm() as local:
-            return np.append(local.array_r, 0)
-
-    def cell_values(self, unknowns: np.ndarray) -> np.ndarray:
-        """Give the coefficients of the functions of zero mean on each cell."""
-        return self._in_slots(unknowns).take(self._slots)
+            values = np.append(local.array_r, 0)
+        return lambda block: values.take(self._slots[block])
 
     def gradients(self, unknowns: np.ndarray, precision: type = np.float64) -> Iterator[np.ndarray]:
-        values = self._in_slots(unknowns)
-        return (self.element.gradient(self.geometry[b], values.take(self._slots[b]), precision) for b in self.blocks)
+        values = self.cell_values(unknowns)
+        return (self.element.gradient(self.geometry[b], values(b), precision) for b in self.blocks)
 
     def residual(self, unknowns: np.ndarray, fluxes: Iterable[np.ndarray]) -> np.ndarray:
         for block, flux in zip(self.blocks, fluxes, strict=True):
