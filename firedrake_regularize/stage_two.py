@@ -68,8 +68,13 @@ class Model:
             check_derivable(problem)
         return dirichlet_boundary(problem, f)
 
-    def steps(self, f_n: fd.Function, duality: DualityMap) -> Callable[[fd.MeshGeometry], State[fd.Function]]:
-        """Give the function that solves and estimates on each mesh in turn, starting with that of f_n."""
+    def steps(
+        self, f_n: fd.Function, duality: DualityMap, relative: bool
+    ) -> Callable[[fd.MeshGeometry], State[fd.Function]]:
+        """Give the function that solves and estimates on each mesh in turn, starting with that of f_n.
+
+        ``relative`` says that the tolerance has nothing to go by but the first error, which may be rounding.
+        """
         previous = None
 
         def solve(mesh: fd.MeshGeometry) -> State[fd.Function]:
@@ -85,15 +90,28 @@ class Model:
                 # In 1D alone, rounding in the matrix acts as a source of size eps / h. The residual
                 # is free of it, so solving again from the result is iterative refinement.
                 solver.solve()
-            previous = problem.u
+            first, previous = previous is None, problem.u
             if self.estimator is None:
                 errors = solution_errors(problem, duality)
             else:
                 errors = _checked_indicators(self.estimator(problem.u, f_n), mesh)
             estimate = lp_norm(mesh.comm, errors, duality.p)
-            return State(problem.u, mesh, (problem.u.function_space(),), estimate, errors)
+            shaken = _error_when_shaken(problem, duality) if relative and first and not self.estimator else 0
+            rounding = shaken if shaken > 3 * estimate else 0
+            return State(problem.u, mesh, (problem.u.function_space(),), estimate, errors, rounding=rounding)
 
         return solve
+
+
+def _error_when_shaken(problem: fd.NonlinearVariationalProblem, duality: DualityMap) -> float:
+    """Estimate the error after changing the last few digits of the solution."""
+    kept = problem.u.copy(deepcopy=True)
+    for part in problem.u.subfunctions:
+        part.dat.data[:] *= 1 + 1e-12 * np.random.default_rng(0).standard_normal(part.dat.data_ro.shape)
+    try:
+        return lp_norm(kept.comm, solution_errors(problem, duality), duality.p)
+    finally:
+        problem.u.assign(kept)
 
 
 def _checked_indicators(indicators: Any, mesh: fd.MeshGeometry) -> np.ndarray:

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from .adaptivity.interrupts import is_interrupt
 from .adaptivity.leaps import wider
-from .adaptivity.loop import INTERRUPTED, Loop, State, Step
+from .adaptivity.loop import INTERRUPTED, Loop, Run, State, Step
 from .adaptivity.marking import Marking
 from .adaptivity.refiners import NetgenRefiner, Refiner
 from .diagnostics import warn
@@ -89,16 +89,17 @@ def regularize_then_solve(
     def advance(state: State[fd.Function], tolerance: float) -> fd.MeshGeometry:
         return wider(loop, state, tolerance) if leaps and oscillation else loop.refine(state.mesh, loop.mark(state))
 
+    def stage_two(loop: Loop) -> Run[fd.Function]:
+        steps = model.steps(regularization.function, duality, relative=rtol is not None and tol is None)
+        return loop.run(2, regularization.mesh, steps, advance)
+
     try:
-        run = loop.run(2, regularization.mesh, model.steps(regularization.function, duality), advance)
+        run = stage_two(loop)
     except (KeyboardInterrupt, PETSc.Error) as error:
         if not is_interrupt(error):
             raise
         # There is no solution yet with which to return stage one, so the first solve is finished.
-        once = replace(loop, max_steps=1).run(
-            2, regularization.mesh, model.steps(regularization.function, duality), advance
-        )
-        run = replace(once, converged=False, reason=INTERRUPTED)
+        run = replace(stage_two(replace(loop, max_steps=1)), converged=False, reason=INTERRUPTED)
 
     if regularization.converged and not run.converged:
         warn(f"The solution of the PDE did not converge. {run.reason}")

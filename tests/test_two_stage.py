@@ -152,6 +152,14 @@ def test_rtol_gives_the_same_meshes_in_any_units(weight, length, shift):
     assert meshes == expected_meshes and mean == approx(expected, rel=1e-7)
 
 
+def test_with_the_wells_off_rtol_refines_for_a_real_error_but_not_for_rounding():
+    mesh = unit_mesh(2, 4)
+    level = fr.regularize_then_solve(fr.EllipticProblem(dirichlet={"on_boundary": 12}), 0 * WELL, mesh, rtol=0.1)
+    assert level.converged and level.mesh is mesh and level.function.dat.data_ro == approx(12, rel=1e-14, abs=0)
+    mound = fr.regularize_then_solve(fr.EllipticProblem(forcing=1), 0 * WELL, mesh, rtol=0.1)
+    assert mound.converged and mound.estimate <= 0.1 * mound.history[0].error
+
+
 def test_a_refiner_of_the_users():
     result = fr.regularize(
         WELL, disk(), tol=0.05, dirichlet="rim", refiner=lambda mesh, m: mesh.refine_marked_elements(m)

@@ -73,6 +73,8 @@ class State(Generic[Result]):
     estimate: float
     errors: np.ndarray
     has_oscillation: bool = False
+    #: An error that rounding alone would explain. No relative tolerance asks for less.
+    rounding: float = 0
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ class Loop:
                 best = last = self._record(stage, solve(mesh), clock, history)
                 if self.tol is None and self.rtol is None:
                     return Run(*last, tuple(history), True, "No tolerance was given, so the mesh was not refined.")
-                tolerance = max(self.tol or 0, (self.rtol or 0) * history[0].error)
+                tolerance = max(self.tol or 0, (self.rtol or 0) * history[0].error, last[0].rounding)
                 self._report(*last)
                 while history[-1].error > tolerance:
                     check_interrupt()
