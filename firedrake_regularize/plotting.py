@@ -1,5 +1,6 @@
 """Pictures of results, in matplotlib. Under MPI every rank calls these, and rank 0 alone gets the picture."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -121,12 +122,14 @@ def plot_history(result: Regularization | Solution, axes: Axes | None = None, **
     for label, steps, name, marks in curves:
         # An error of rounding size would squeeze all others into a line.
         errors = [error if (error := getattr(step, name)) > 1e-11 * first[0].error else np.nan for step in steps]
+        if name == "error" and np.isnan(errors).all():
+            label += ", exact to rounding"
         axes.plot([step.dofs for step in steps], errors, marks, **{"label": label, "markersize": 4, **style})
     drawn = any(np.isfinite(line.get_ydata()).any() for line in axes.lines)
     axes.set(xscale="log" if drawn else "linear", yscale="log" if drawn else "linear")
     axes.set(xlabel="unknowns", ylabel="estimated error", title="convergence")
-    if drawn and 0.5 < np.ptp(np.log10(axes.get_xlim())) < 2:
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    if drawn and (decades := np.ptp(np.log10(axes.get_xlim()))) < 2:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 0.8 else MaxNLocator(5, integer=True))
         axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.xaxis.set_minor_formatter(NullFormatter())
     axes.legend()
@@ -145,7 +148,9 @@ def plot_overview(result: Regularization | Solution, *, plane: Plane | None = No
     plane = plane or _plane_through_peak(result)
     window = _window(regularization.function, plane)
     source = plot_function(regularization, panels[0], plane=plane, dots=window is None)
-    plot_function(scalars[0] if scalars else regularization.indicators, panels[1], plane=plane)
+    second = plot_function(scalars[0] if scalars else regularization.indicators, panels[1], plane=plane)
+    if second is not None:  # Firedrake numbers the Functions that have no name.
+        second.set_title(re.sub(r"^function_\d+", "solution", second.get_title()))
     plot_mesh(result, panels[2], plane=plane)
     plot_history(result, panels[3])
     if source is not None and window is not None:

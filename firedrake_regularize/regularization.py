@@ -81,6 +81,8 @@ def regularize(
     p = default_p(source, mesh) if p is None else p
     duality, boundary = duality_map(p, dim, norm), boundary_ids(mesh, dirichlet)
     adaptive = tol is not None or rtol is not None
+    if refiner is not None and not adaptive:
+        warn("The refiner is not used, because neither tol nor rtol is given.")
     rate = convergence_rate(source, mesh, duality.q) if adaptive else 0
     remesh = None
     if adaptive and isinstance(refiner, MetricRefiner):

@@ -9,7 +9,7 @@ import firedrake as fd
 from mpi4py import MPI
 
 from . import checkpoint
-from .adaptivity.loop import Step
+from .adaptivity.loop import UNREFINED, Step
 from .projection import Projection
 
 
@@ -26,9 +26,12 @@ class _Summary:
     def _steps(self) -> tuple[Step, ...]:
         return self.history
 
+    def _status(self) -> str:
+        return "not refined" if self.reason == UNREFINED else "converged" if self.converged else "not converged"
+
     def __repr__(self) -> str:
         facts = ", ".join(f"{name} {value}" for name, value in self._facts().items())
-        return f"<{type(self).__name__}, {'converged' if self.converged else 'not converged'}: {facts}>"
+        return f"<{type(self).__name__}, {self._status()}: {facts}>"
 
     def _repr_html_(self) -> str:
         def table(header: list[str], rows: list[list[str]]) -> str:
@@ -41,7 +44,7 @@ class _Summary:
             for s in self._steps()
         ]
         return (
-            f"<p><b>{type(self).__name__}, {'converged' if self.converged else 'not converged'}.</b> "
+            f"<p><b>{type(self).__name__}, {self._status()}.</b> "
             f"{html.escape(self.reason)}</p>{table(list(facts), [list(facts.values())])}"
             f"<details><summary>Steps: {len(steps)}</summary>"
             f"{table(['stage', 'cells', 'unknowns', 'estimate', 'error', 'seconds'], steps)}</details>"
@@ -79,13 +82,17 @@ class Regularization(_Summary, Projection):
         functions = {"source": self.function, "residual": self.residual, "indicators": self.indicators}
         return {"regularization": self._record("p", "error", "iterations")}, functions
 
+    def _measured_error(self, name: str) -> dict[str, str]:
+        # Without a tolerance it is only the estimate, which may be far too small.
+        return {} if self.reason == UNREFINED else {name: f"{self.error:.3e}"}
+
     def _facts(self) -> dict[str, str]:
         return {
             "pair": f"P{self.function.ufl_element().degree()}",
             "p": f"{self.p:.4g}",
             "cells": f"{next(step.cells for step in self.history[::-1] if step.error == self.error):,}",
             "estimate": f"{self.estimate:.3e}",
-            "error": f"{self.error:.3e}",
+            **self._measured_error("error"),
             "seconds": f"{sum(step.seconds for step in self.history):.2f}",
         }
 
@@ -129,8 +136,8 @@ class Solution(_Summary):
     def _facts(self) -> dict[str, str]:
         return {
             "p": f"{self.regularization.p:.4g}",
-            "unknowns": f"{self.function.function_space().dim():,}",
-            "source error": f"{self.regularization.error:.3e}",
+            "unknowns": f"{next(step.dofs for step in self.history[::-1] if step.estimate == self.estimate):,}",
+            **self.regularization._measured_error("source error"),
             "PDE error": f"{self.estimate:.3e}",
             "seconds": f"{sum(step.seconds for step in self._steps()):.2f}",
         }

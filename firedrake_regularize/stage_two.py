@@ -6,8 +6,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from .adaptivity.loop import State
+from .diagnostics import warn
 from .estimators.forms import dirichlet_boundary
 from .estimators.solution_error import check_derivable, solution_errors
 from .meshes.cells import cells_of
@@ -22,6 +24,11 @@ from .sources.base import Source
 
 Problem = Callable[[fd.MeshGeometry, fd.Function], Any]
 Estimator = Callable[[fd.Function, fd.Function], fd.Function]
+
+OTHER_MESH = (
+    "problem(mesh, f) must make its function spaces and coefficients on the mesh that it is given. "
+    "transfer(function, mesh) carries a Function of another mesh over."
+)
 
 
 @dataclass(frozen=True)
@@ -41,7 +48,14 @@ class Model:
                 "The problem must be an EllipticProblem or a function problem(mesh, f), since it is stated "
                 f"anew on each mesh; got a {type(self.problem).__name__}."
             )
-        made = self.problem(mesh, f)
+        if self.problem is EllipticProblem:
+            raise ValueError("The problem must be an instance: write EllipticProblem(), with parentheses.")
+        try:
+            made = self.problem(mesh, f)
+        except ValueError as error:
+            if "Multiple domains" not in str(error):
+                raise
+            raise ValueError(OTHER_MESH) from error
         if isinstance(made, fd.NonlinearVariationalProblem):
             kind = fd.LinearVariationalSolver if made.is_linear else fd.NonlinearVariationalSolver
             made = kind(made, solver_parameters=dict(self.solver_parameters or {}))
@@ -52,7 +66,7 @@ class Model:
         elif self.solver_parameters:
             raise ValueError("problem(mesh, f) returns a solver, so give the options to it, not pde_solver_parameters.")
         if any(space.mesh() is not mesh for space in made._problem.u.function_space()):
-            raise ValueError("problem(mesh, f) must make its function spaces on the mesh that it is given.")
+            raise ValueError(OTHER_MESH)
         return made
 
     def check(self, source: Source, mesh: fd.MeshGeometry) -> Boundary:
@@ -64,6 +78,8 @@ class Model:
         density = (nodes.share(checked_load(source, linears)) / volumes.clip(min=1e-300))[nodes.of_cells].sum(axis=1)
         f = cell_function(mesh, density, "source")
         problem = self.solver(mesh, f)._problem
+        if isinstance(problem.F, ufl.Form) and set(problem.F.coefficients()) <= {problem.u, problem.u_restrict}:
+            warn("problem(mesh, f) does not use f, so the source has no effect on the solution.")
         if self.estimator is None:
             check_derivable(problem)
         return dirichlet_boundary(problem, f)

@@ -61,7 +61,9 @@ def test_the_disk_gives_its_greens_function_and_every_file(run, capfd):
 def test_the_manuals_well_field_balances_its_water(run, capfd):
     manual = (ROOT / "docs/command.md").read_text().replace("\\\n", "")
     flags = re.search(r"firedrake-regularize (--mesh docs/.*)", manual)[1]
-    summary = run(flags.replace("docs/", f"{shlex.quote(str(ROOT))}/docs/") + " --rtol 0.3")
+    summary = run(
+        flags.replace("wellfield", "results").replace("docs/", f"{shlex.quote(str(ROOT))}/docs/") + " --rtol 0.3"
+    )
     assert "weight = rate [m3/d]" in capfd.readouterr().out
     assert summary["source_total"] == pytest.approx(-2250, rel=1e-3)
     head = fr.load("results/result.h5").function

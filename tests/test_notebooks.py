@@ -22,11 +22,12 @@ def execute(name, expression, first=""):
     notebook.cells += [nbformat.v4.new_code_cell(first), nbformat.v4.new_code_cell(ask)]
     environment = fresh_environment()
     environment.pop("MPLBACKEND", None)
-    NotebookClient(notebook, timeout=900).execute(env=environment)
+    client = NotebookClient(notebook, timeout=600)
+    # When nbclient answers Output widgets it can miss a reply and hang. Without that, their outputs go to the cell.
+    client.comm_open_handlers["jupyter.widget"] = lambda message: None
+    client.execute(env=environment)
 
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    for widgets in notebook.metadata.get("widgets", {}).values():
-        outputs += [output for model in widgets["state"].values() for output in model["state"].get("outputs", [])]
     assert not [o for o in outputs if o["output_type"] == "error" or "Warning" in o.get("text", "")]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     return json.loads(notebook.cells[-1].outputs[0].text), outputs

@@ -145,6 +145,20 @@ def test_sources_on_a_dirichlet_boundary_warn():
         fr.regularize(doublet + WELL, mesh, dirichlet=[3])
 
 
+def test_the_users_conditions_name_the_dirichlet_boundary():
+    mesh = unit_mesh(2, 4)
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    left, sides, everywhere = (fd.DirichletBC(V, 0, where) for where in (1, (3, 4), "on_boundary"))
+    for conditions, ids in ((left, 1), ([left, sides], [1, 3, 4]), (everywhere, "on_boundary")):
+        assert_same(fr.regularize(WELL, mesh, dirichlet=conditions), fr.regularize(WELL, mesh, dirichlet=ids))
+
+
+def test_without_a_tolerance_no_accuracy_is_claimed():
+    with pytest.warns(fr.RegularizationWarning, match="neither tol nor rtol"):
+        result = fr.regularize(WELL, unit_mesh(2, 4), refiner=fr.PlexRefiner())
+    assert result.converged and "not refined" in repr(result) and "error" not in repr(result)
+
+
 def test_a_solver_follows_a_mesh_that_moves():
     mesh = unit_mesh(2, 6)
     solver = fr.ProjectionSolver(mesh, 1.5)
@@ -176,6 +190,7 @@ def test_any_object_with_a_load_is_a_source():
         ({"tol": -1}, "tol must be a positive"),
         ({"rtol": np.nan}, "rtol must be a positive"),
         ({"norm": "l2"}, "norm must be"),
+        ({"solver_parameters": {"pc_type": "luu"}}, "PETSc refused.*luu"),
         ({"marking": 0.5}, "Maximum"),
         ({"pair": "P1", "method": "condensed"}, "mixed"),
     ],

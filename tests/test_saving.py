@@ -37,6 +37,7 @@ def test_a_solution_comes_back_whole(path, problem, options):
     saved = fr.regularize_then_solve(problem, WELL, disk(), 0.02, **options)
     saved.save(path)
     loaded = fr.load(path)
+    assert fd.COMM_WORLD.rank or "converged" in repr(loaded), "one rank alone can print a result"
     assert len(saved.history) > 1 and loaded.history == saved.history and repr(loaded) == repr(saved)
     assert signature(loaded.function) == approx(signature(saved.function), rel=1e-10)
     for name in ("function", "residual", "indicators"):

@@ -142,12 +142,19 @@ def test_the_users_options_and_estimator(capfd):
     [
         (lambda mesh, f: None, "must return a variational problem"),
         (lambda mesh, f: linear(other := unit_mesh(2, 2), fd.SpatialCoordinate(other)[0]), "mesh that it is given"),
+        (lambda mesh, f: linear(unit_mesh(2, 2), f), "mesh that it is given.*transfer"),
+        (fr.EllipticProblem, "parentheses"),
         ("poisson", "function problem"),
     ],
 )
 def test_bad_models_are_refused(problem, message):
     with pytest.raises(ValueError, match=message):
         fr.regularize_then_solve(problem, WELL, unit_mesh(2, 2), 0.1)
+
+
+def test_a_model_that_forgets_the_source_gets_a_warning():
+    with pytest.warns(fr.RegularizationWarning, match="does not use f"):
+        fr.regularize_then_solve(lambda mesh, f: linear(mesh, fd.Constant(1)), WELL, unit_mesh(2, 2))
 
 
 @pytest.mark.mpi

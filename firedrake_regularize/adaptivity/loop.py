@@ -25,6 +25,7 @@ Result = TypeVar("Result")
 #: Cells smaller than this many rounding errors of their coordinates are not refined.
 SMALLEST_CELL = 512
 INTERRUPTED = "The run was interrupted; this is its last completed step."
+UNREFINED = "No tolerance was given, so the mesh was not refined."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +126,7 @@ class Loop:
                 clock = time.perf_counter()
                 best = last = self._record(stage, solve(mesh), clock, history)
                 if self.tol is None and self.rtol is None:
-                    return Run(*last, tuple(history), True, "No tolerance was given, so the mesh was not refined.")
+                    return Run(*last, tuple(history), True, UNREFINED)
                 tolerance = max(self.tol or 0, (self.rtol or 0) * history[0].error, last[0].rounding)
                 self._report(*last)
                 while history[-1].error > tolerance:

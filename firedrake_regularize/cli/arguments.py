@@ -58,6 +58,8 @@ class SourceSpec:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if re.match(r"unrecognized arguments: +-?[\d.]", message):
+            message += "; coordinates are joined by commas, as in 0.5,0.5"
         raise UsageError(message)
 
 

@@ -51,9 +51,10 @@ def run(args: Namespace, pieces: list[Pieces], console: Console) -> Regularizati
     summary |= {"warnings": console.warnings, "arguments": args.argv}
     with staged(args.out, args.overwrite, mesh.comm) as folder:
         write_results(result, summary, folder)
+    outcome = f"Converged. {result.reason}" if result.converged else "Not converged."
     console.say(
-        f"{'Converged' if result.converged else 'Not converged'}, with {summary['dofs']:,} unknowns and a "
-        f"source total of {summary['source_total']:.6g}. The results are in {args.out}."
+        f"{outcome} There are {summary['dofs']:,} unknowns, and the source's total is "
+        f"{summary['source_total']:.6g}. The results are in {args.out}."
     )
     return result
 

@@ -71,12 +71,13 @@ def _resolve(region: Any, kind: str, known: list[int], named: dict[str, list[int
 
 
 def boundary_ids(mesh: fd.MeshGeometry, region: Region | None) -> Boundary:
-    """Turn ids and names into what `DirichletBC` takes. Collective."""
+    """Turn ids, names and conditions into what `DirichletBC` takes. Collective."""
     if region is None:
         return ()
     if isinstance(region, str) and region == WHOLE_BOUNDARY:
         return WHOLE_BOUNDARY
     parts = list(region) if isinstance(region, Iterable) and not isinstance(region, str) else [region]
+    parts = [part.sub_domain if isinstance(part, fd.DirichletBC) else part for part in parts]
     others = [part for part in parts if part != WHOLE_BOUNDARY]
     ids = _resolve(others, "boundary", label_ids(mesh, FACET_LABEL), names(mesh).boundaries)
     if len(others) == len(parts):

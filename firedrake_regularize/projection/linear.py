@@ -78,7 +78,10 @@ class LinearSolver:
         self._manager = petsctools.OptionsManager(linear, "regularize_")
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix)
-        self._manager.set_from_options(self.ksp)
+        try:
+            self._manager.set_from_options(self.ksp)
+        except PETSc.Error as error:
+            raise ValueError(f"PETSc refused the solver_parameters: {str(error).splitlines()[-1]}") from error
         self.ksp.pc.setFieldSplitIS(*((str(index), field) for index, field in enumerate(fields)))
         self._solution, self._rhs = matrix.createVecs()
         #: The iterations of each solve since the list was last cleared.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from firedrake import Cofunction, MeshGeometry
+from firedrake import Cofunction, Constant, MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..meshes.cells import Cells, cells_of
@@ -56,6 +56,8 @@ class Source(ABC):
     __radd__ = __add__
 
     def __mul__(self, factor: Any) -> "Source":
+        if isinstance(factor, Constant):
+            raise ValueError("A source is scaled by a plain number. Write float(c), or put the Constant in a density.")
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         return Combination((float(factor) * weight, part) for weight, part in terms(self))
@@ -123,9 +125,10 @@ def as_source(source: Any) -> Source:
     if isinstance(source, Source):
         return source
     if not callable(getattr(source, "load", None)):
+        hint = " The source comes before the mesh." if isinstance(source, MeshGeometry) else ""
         raise ValueError(
             f"Expected a source, such as a PointSource or any object with a load(V) method, "
-            f"not {type(source).__name__}."
+            f"not {type(source).__name__}.{hint}"
         )
     return _Adopted(source)
 
@@ -170,6 +173,8 @@ def fit_dimension(name: str, points: np.ndarray, dim: int) -> np.ndarray:
     """Drop trailing coordinates that are all zero, as files give them for a mesh in the plane."""
     if points.shape[-1] < dim or np.any(points[..., dim:]):
         hint = " Several points in 1D are written [[0.2], [0.7]]." if dim == 1 else ""
+        if points.size == 1:
+            hint = " A point is one argument, as in PointSource((0.3, 0.4))."
         raise ValueError(f"The {name} have {points.shape[-1]} coordinates, but the mesh is in {dim}D.{hint}")
     return points[..., :dim]
 

@@ -19,8 +19,9 @@ def as_expression(name: str, given: Any, mesh: fd.MeshGeometry) -> ufl.core.expr
             given = given(fd.SpatialCoordinate(mesh))
         except (TypeError, ValueError, IndexError) as error:
             raise ValueError(
-                f"The {name} failed for x in {mesh.geometric_dimension}D: {error}. It must be written in "
-                "UFL, with Firedrake's sin, exp and conditional rather than those of math or NumPy."
+                f"The {name} failed for x in {mesh.geometric_dimension}D: {error}. It must take the one "
+                "vector x and be written in UFL, with Firedrake's sin, exp and conditional "
+                "rather than those of math or NumPy."
             ) from error
     given = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
     try:
