@@ -77,7 +77,7 @@ def boundary_ids(mesh: fd.MeshGeometry, region: Region | None) -> Boundary:
     if isinstance(region, str) and region == WHOLE_BOUNDARY:
         return WHOLE_BOUNDARY
     parts = list(region) if isinstance(region, Iterable) and not isinstance(region, str) else [region]
-    parts = [part.sub_domain if isinstance(part, fd.DirichletBC) else part for part in parts]
+    parts = [one for part in parts for one in (part.sub_domain if isinstance(part, fd.DirichletBC) else [part])]
     others = [part for part in parts if part != WHOLE_BOUNDARY]
     ids = _resolve(others, "boundary", label_ids(mesh, FACET_LABEL), names(mesh).boundaries)
     if len(others) == len(parts):
