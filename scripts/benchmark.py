@@ -1,4 +1,4 @@
-"""Measure the package beside its alternatives, and print tables in Markdown. It takes about ten minutes.
+"""Measure the package beside its alternatives, and print tables in Markdown. It takes 10 to 15 minutes.
 
 scripts/env python scripts/benchmark.py [PART ...]
 """
