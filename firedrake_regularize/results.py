@@ -90,7 +90,7 @@ class Regularization(_Summary, Projection):
         return {
             "pair": f"P{self.function.ufl_element().degree()}",
             "p": f"{self.p:.4g}",
-            "cells": f"{next(step.cells for step in self.history[::-1] if step.error == self.error):,}",
+            "cells": f"{returned_step(self).cells:,}",
             "estimate": f"{self.estimate:.3e}",
             **self._measured_error("error"),
             "seconds": f"{sum(step.seconds for step in self.history):.2f}",
@@ -136,11 +136,17 @@ class Solution(_Summary):
     def _facts(self) -> dict[str, str]:
         return {
             "p": f"{self.regularization.p:.4g}",
-            "unknowns": f"{next(step.dofs for step in self.history[::-1] if step.estimate == self.estimate):,}",
+            "unknowns": f"{returned_step(self).dofs:,}",
             **self.regularization._measured_error("source error"),
             "PDE error": f"{self.estimate:.3e}",
             "seconds": f"{sum(step.seconds for step in self._steps()):.2f}",
         }
+
+
+def returned_step(result: Regularization | Solution) -> Step:
+    """Find the step of a result, which is the best one and not the last if the run stopped short."""
+    error = result.error if isinstance(result, Regularization) else result.estimate
+    return next(step for step in reversed(result.history) if step.error == error)
 
 
 def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD) -> Regularization | Solution:

@@ -13,22 +13,17 @@ from ..adaptivity.loop import Step
 from ..diagnostics import warn
 from ..parallel import on_root
 from ..plotting import plot_overview
-from ..results import Regularization, Solution
+from ..results import Regularization, Solution, returned_step
 
 
 def _stages(result: Regularization | Solution) -> list[Regularization | Solution]:
     return [result.regularization, result] if isinstance(result, Solution) else [result]
 
 
-def _returned_step(stage: Regularization | Solution) -> Step:
-    """Find the step of a result, which is the best one and not the last if the run stopped short."""
-    return next(step for step in reversed(stage.history) if step.estimate == stage.estimate)
-
-
 def summarize(result: Regularization | Solution) -> dict[str, Any]:
     """Give the figures of a result, for summary.json."""
     first = result.regularization if isinstance(result, Solution) else result
-    step = _returned_step(result)
+    step = returned_step(result)
     return {
         "converged": bool(result.converged),
         "reason": result.reason,
@@ -39,7 +34,7 @@ def summarize(result: Regularization | Solution) -> dict[str, Any]:
         "p": first.p,
         "pair": f"P{first.function.ufl_element().degree()}",
         "stages": [
-            asdict(_returned_step(stage))
+            asdict(returned_step(stage))
             | {"steps": len(stage.history), "seconds": sum(step.seconds for step in stage.history)}
             for stage in _stages(result)
         ],

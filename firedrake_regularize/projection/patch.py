@@ -59,7 +59,8 @@ class Patch:
         )
         self.linear = LinearSolver(self._matrix, options)
 
-        # On large meshes, fresh memory for each iteration costs as much as filling it.
+        # On large meshes, fresh memory for each iteration costs as much as filling it. The two
+        # buffers share their memory, since each is assembled as soon as it is filled.
         self._entries = np.empty((len(self.cells), len(others) ** 2))
         self._actions = self._entries.ravel()[: self._slots.size].reshape(self._slots.shape)
         self._actions[:] = np.einsum("eki,eki->e", self.geometry, self.geometry)[:, None]

@@ -87,6 +87,7 @@ def iterate(
             slope[:], flux[:] = duality.secant(z, flux)
             peaks.append(slope.max(initial=0))
         floor = (SLOPE_FLOOR * largest(system.comm, peaks) * duality.identity).astype(duality.slope_type)
+        # The floor is added in place as the system takes each block, which saves a pass over memory.
         step = system.step((np.add(slope, floor, out=slope) for slope in slopes), residual, rtol)
         for dz, flux, slope in zip(system.gradients(step, duality.slope_type), fluxes, slopes, strict=True):
             flux += duality.apply(slope, dz)
