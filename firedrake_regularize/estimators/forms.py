@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from ..meshes.labels import WHOLE_BOUNDARY, Boundary
+from ..meshes.labels import Boundary, boundary_of
 from ..meshes.nodes import Space
 
 
@@ -65,13 +65,6 @@ class Field:
     def _substitute(self, form: ufl.Form, *functions: Any) -> ufl.Form:
         mapping = dict(zip(form.arguments(), map(self.embed, functions), strict=True))
         return expand_derivatives(ufl.replace(form, mapping))
-
-
-def boundary_of(*conditions: fd.DirichletBC) -> Boundary:
-    """Give the boundary on which some conditions hold."""
-    # A tuple among the ids is where boundaries meet, which has no area.
-    labels = {label for bc in conditions for label in bc.sub_domain if np.ndim(label) == 0}
-    return WHOLE_BOUNDARY if WHOLE_BOUNDARY in labels else tuple(sorted(map(int, labels)))
 
 
 def _one_degree_more(integral: ufl.Integral) -> ufl.Integral:

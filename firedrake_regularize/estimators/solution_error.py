@@ -15,12 +15,12 @@ from ufl.algorithms.analysis import has_type
 
 from ..meshes.cells import cells_of
 from ..meshes.geometry import slivers
-from ..meshes.labels import Boundary, boundary_nodes
+from ..meshes.labels import Boundary, boundary_nodes, boundary_of
 from ..meshes.nodes import Nodes, Space
 from ..parallel import anywhere
 from ..projection.duality import DualityMap
 from .dual_norm import DualNorm
-from .forms import Field, boundary_of, fields
+from .forms import Field, fields
 
 Operators = Callable[[Any], list[Any]]
 

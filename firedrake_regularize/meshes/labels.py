@@ -70,14 +70,22 @@ def _resolve(region: Any, kind: str, known: list[int], named: dict[str, list[int
     raise ValueError(f"The mesh has no {kind} {region!r}. It has the ids {known}{also}.")
 
 
+def boundary_of(*conditions: fd.DirichletBC) -> Boundary:
+    """Give the boundary on which some conditions hold."""
+    # A tuple among the ids is where boundaries meet, which has no area.
+    labels = {label for bc in conditions for label in bc.sub_domain if np.ndim(label) == 0}
+    return WHOLE_BOUNDARY if WHOLE_BOUNDARY in labels else tuple(sorted(map(int, labels)))
+
+
 def boundary_ids(mesh: fd.MeshGeometry, region: Region | None) -> Boundary:
     """Turn ids, names and conditions into what `DirichletBC` takes. Collective."""
     if region is None:
         return ()
     if isinstance(region, str) and region == WHOLE_BOUNDARY:
         return WHOLE_BOUNDARY
-    parts = list(region) if isinstance(region, Iterable) and not isinstance(region, str) else [region]
-    parts = [one for part in parts for one in (part.sub_domain if isinstance(part, fd.DirichletBC) else [part])]
+    parts: list[Any] = list(region) if isinstance(region, Iterable) and not isinstance(region, str) else [region]
+    conditions = [part for part in parts if isinstance(part, fd.DirichletBC)]
+    parts = [*(part for part in parts if not isinstance(part, fd.DirichletBC)), boundary_of(*conditions)]
     others = [part for part in parts if part != WHOLE_BOUNDARY]
     ids = _resolve(others, "boundary", label_ids(mesh, FACET_LABEL), names(mesh).boundaries)
     if len(others) == len(parts):
