@@ -1,11 +1,10 @@
-"""The public names, for editors and type checkers, which cannot follow the lazy imports."""
+"""The public names."""
 
 from .adaptivity import Doerfler as Doerfler
 from .adaptivity import Maximum as Maximum
-from .adaptivity import MetricRefiner as MetricRefiner
-from .adaptivity import NetgenRefiner as NetgenRefiner
-from .adaptivity import PlexRefiner as PlexRefiner
 from .adaptivity import Step as Step
+from .algorithm import regularize as regularize
+from .algorithm import regularize_then_solve as regularize_then_solve
 from .diagnostics import ProjectionError as ProjectionError
 from .diagnostics import RegularizationWarning as RegularizationWarning
 from .files import read_lines as read_lines
@@ -20,7 +19,9 @@ from .plotting import plot_overview as plot_overview
 from .problems import EllipticProblem as EllipticProblem
 from .projection import Projection as Projection
 from .projection import ProjectionSolver as ProjectionSolver
-from .regularization import regularize as regularize
+from .refinement import MetricRefiner as MetricRefiner
+from .refinement import NetgenRefiner as NetgenRefiner
+from .refinement import PlexRefiner as PlexRefiner
 from .results import Regularization as Regularization
 from .results import Solution as Solution
 from .results import load as load
@@ -30,6 +31,5 @@ from .sources import PointSource as PointSource
 from .sources import Source as Source
 from .sources import SurfaceSource as SurfaceSource
 from .sources import VolumeSource as VolumeSource
-from .two_stage import regularize_then_solve as regularize_then_solve
 
 __version__: str

@@ -14,13 +14,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.tri import Triangulation
 
+from .cells.basis import basis_of
+from .cells.cells import Cells, cells_of
+from .cells.nodes import cell_values
 from .meshes.arrays import gather_rows
-from .meshes.basis import basis_of
-from .meshes.cells import Cells, cells_of
-from .meshes.nodes import cell_values
 from .parallel import anywhere
 from .results import Regularization, Solution
-from .sources.cutting import slice_tetrahedra
+from .sources.loading.cutting import slice_tetrahedra
 
 Plane = tuple[str, float]
 

@@ -4,10 +4,14 @@ import ast
 import shutil
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import firedrake as fd
 from domains import fresh_environment
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+from setup import requirements
 
 import firedrake_regularize as fr
 
@@ -15,8 +19,8 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "firedrake_regularize"
 # A module may import from the layers after its own.
 LAYERS = (
-    "__main__ cli plotting files two_stage stage_two regularization results checkpoint adaptivity "
-    "problems estimators projection sources meshes parallel diagnostics __init__"
+    "__main__ cli plotting files algorithm results adaptivity problems estimators projection refinement "
+    "sources meshes cells parallel diagnostics __init__"
 ).split()
 
 
@@ -34,6 +38,29 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 layer = (node.module or node.names[0].name).split(".")[0].replace("__version__", "__init__")
                 assert LAYERS.index(layer) >= LAYERS.index(parts[0]), f"{path} imports {layer}"
+
+
+def test_every_imported_package_is_declared():
+    declared = {canonicalize_name(requirement.name) for requirement in requirements.requirements()}
+    providers, imported = metadata.packages_distributions(), set()
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.split(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                imported.add(node.module.split(".")[0])
+    imported -= sys.stdlib_module_names
+    assert "h5py" in imported
+    assert [name for name in imported if not declared & set(map(canonicalize_name, providers[name]))] == []
+
+
+def test_the_installer_minds_floors_and_leaves_firedrakes_build_alone():
+    wanted = map(Requirement, ["meshio>=999", "scipy>=1", "no-such-package", "firedrake>=9999", "petsc4py>=999"])
+    assert requirements.to_install(wanted) == ["meshio>=999", "no-such-package"]
+    assert f"numpy=={metadata.version('numpy')}" in requirements.held()
+    assert [str(r) for r in requirements.requirements() if r.name in requirements.BUILD and r.specifier] == [
+        "firedrake>=2026.10"
+    ]
 
 
 def test_the_installed_package_runs_outside_the_checkout(tmp_path):

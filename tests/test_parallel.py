@@ -19,7 +19,7 @@ several_ranks = pytest.mark.skipif(fd.COMM_WORLD.size == 1, reason="runs on 2 an
 def test_on_several_ranks():
     options = "-m mpi4py -m pytest -xq -n 0 -m mpi -p no:cacheprovider".split()
     for ranks, subjects in ((2, ["*"]), (3, ["parallel", "sources", "cutting", "projection", "saving"])):
-        files = [file for subject in subjects for file in sorted(Path(__file__).parent.glob(f"test_{subject}.py"))]
+        files = [file for subject in subjects for file in sorted(Path(__file__).parent.rglob(f"test_{subject}.py"))]
         command = ["mpiexec", "-n", str(ranks), sys.executable, *options, *files]
         run = subprocess.run(command, env=fresh_environment(), capture_output=True, text=True, timeout=1500)
         assert run.returncode == 0, f"On {ranks} ranks:\n{run.stdout[-6000:]}{run.stderr[-3000:]}"

@@ -1,8 +1,6 @@
-"""The solve-estimate-mark-refine loop and its parts."""
+"""The solve-estimate-mark-refine loop, and its ways to mark."""
 
 from .loop import Step
 from .marking import Doerfler, Maximum
-from .refiners import NetgenRefiner, PlexRefiner
-from .remeshing import MetricRefiner
 
-__all__ = ["Doerfler", "Maximum", "MetricRefiner", "NetgenRefiner", "PlexRefiner", "Step"]
+__all__ = ["Doerfler", "Maximum", "Step"]

@@ -3,12 +3,12 @@
 import firedrake as fd
 import numpy as np
 
-from ..meshes.cells import Cells, cells_of
-from ..meshes.nodes import cell_function
+from ..cells.cells import Cells, cells_of
+from ..cells.nodes import cell_function
 from ..meshes.transfer import evaluate
 from ..parallel import anywhere, lp_norm, total
-from ..sources.base import Source, terms
-from ..sources.point import PointSource
+from ..sources.base import Source
+from ..sources.concentrated import concentrated_parts
 from .loop import Loop, State, refinable
 from .marking import Doerfler
 
@@ -45,8 +45,8 @@ def deeper(loop: Loop, state: State, tolerance: float, source: Source, rate: flo
 
 def _holding_points(source: Source, cells: Cells) -> np.ndarray:
     flags = np.zeros(len(cells), dtype=bool)
-    for _, part in terms(source):
-        if isinstance(part, PointSource):
+    for _, part in concentrated_parts(source):
+        if part.codimension(cells.mesh) == cells.dim:
             flags[part.cut(cells).cells] = True
     return flags
 

@@ -10,15 +10,15 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
+from ..cells.cells import cells_of, notes
+from ..cells.nodes import cell_function
 from ..diagnostics import ProjectionError, positive_number, whole_number
-from ..meshes.cells import cells_of, notes
 from ..meshes.labels import names
-from ..meshes.nodes import cell_function
 from ..meshes.transfer import element_of
 from ..parallel import anywhere, lp_norm, total
+from ..refinement.protocol import Refiner
 from .interrupts import deferred_interrupts, is_interrupt
 from .marking import Marking
-from .refiners import Refiner
 
 Result = TypeVar("Result")
 
@@ -112,6 +112,11 @@ class Loop:
             if not callable(getattr(self, name)) or isinstance(getattr(self, name), type):
                 raise ValueError(f"{name} must be an object such as {example}, not {getattr(self, name)!r}.")
 
+    @property
+    def adaptive(self) -> bool:
+        """Whether there is a tolerance to refine for."""
+        return self.tol is not None or self.rtol is not None
+
     def run(
         self,
         stage: int,
@@ -125,7 +130,7 @@ class Loop:
             with deferred_interrupts(mesh.comm) as check_interrupt:
                 clock = time.perf_counter()
                 best = last = self._record(stage, solve(mesh), clock, history)
-                if self.tol is None and self.rtol is None:
+                if not self.adaptive:
                     return Run(*last, tuple(history), True, UNREFINED)
                 tolerance = max(self.tol or 0, (self.rtol or 0) * history[0].error, last[0].rounding)
                 self._report(*last)

@@ -4,7 +4,7 @@ import math
 
 import firedrake as fd
 
-from ..files.netgen_formats import check_cell_count
+from ..files.access import check_cell_count
 from ..meshes.labels import set_names
 from .arguments import DOMAINS
 

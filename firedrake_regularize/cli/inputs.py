@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..files.shapes import Pieces
 from ..files.sources import read_pieces
+from ..files.tables.shapes import Pieces
 from .arguments import SourceSpec
 
 DIMENSIONS = {"point": 0, "points": 0, "line": 1, "lines": 1, "surface": 2}

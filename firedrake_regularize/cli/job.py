@@ -5,15 +5,14 @@ from typing import Any
 
 import firedrake as fd
 
+from ..algorithm import regularize, regularize_then_solve
 from ..files import read_mesh
 from ..files.access import listed
-from ..files.shapes import Pieces
+from ..files.tables.shapes import Pieces
 from ..meshes.labels import FACET_LABEL, WHOLE_BOUNDARY, boundary_ids, label_ids, names
 from ..problems import EllipticProblem
-from ..regularization import regularize
 from ..results import Regularization, Solution
 from ..sources import LineSource, PointSource, Source, SurfaceSource
-from ..two_stage import regularize_then_solve
 from .arguments import DEFAULT_RTOL
 from .console import Console
 from .domains import unit_domain

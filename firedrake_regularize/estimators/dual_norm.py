@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..meshes.basis import basis_of
-from ..meshes.cells import cells_of
-from ..meshes.nodes import Nodes, Space
+from ..cells.basis import basis_of
+from ..cells.cells import cells_of
+from ..cells.nodes import Nodes, Space
 from ..parallel import largest
 from ..projection.duality import DualityMap
 from ..projection.elements import element, scaled_geometry

@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from ..cells.nodes import Space
 from ..meshes.labels import Boundary, boundary_of
-from ..meshes.nodes import Space
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ import ufl
 from firedrake import curl, div, dx, grad, inner
 from ufl.algorithms.analysis import has_type
 
-from ..meshes.cells import cells_of
+from ..cells.cells import cells_of
+from ..cells.nodes import Nodes, Space
 from ..meshes.geometry import slivers
 from ..meshes.labels import Boundary, boundary_nodes, boundary_of
-from ..meshes.nodes import Nodes, Space
 from ..parallel import anywhere
 from ..projection.duality import DualityMap
 from .dual_norm import DualNorm

@@ -3,15 +3,15 @@
 import firedrake as fd
 import numpy as np
 
-from ..meshes.basis import basis_of
-from ..meshes.cells import Cells, cells_of
+from ..cells.basis import basis_of
+from ..cells.cells import Cells, cells_of
+from ..cells.nodes import Nodes, cell_values
 from ..meshes.labels import Boundary, boundary_nodes
-from ..meshes.nodes import Nodes, cell_values
 from ..parallel import largest
 from ..projection.duality import DualityMap
 from ..projection.solver import Projection, checked_load
-from ..sources.base import Source, terms
-from ..sources.concentrated import Concentrated
+from ..sources.base import Source
+from ..sources.concentrated import concentrated_parts
 from .dual_norm import DualNorm
 
 #: The richer space resolves the source down to about this fraction of a cell.
@@ -49,10 +49,9 @@ def _absolute_density(source: Source, cells: Cells) -> np.ndarray:
     """Spread the absolute strength of points, lines and surfaces over nearby cells, in `UNIT_ERRORS`."""
     nodes = Nodes(fd.FunctionSpace(cells.mesh, "CG", 1))
     strengths = np.zeros(nodes.size)
-    for weight, part in terms(source):
-        if isinstance(part, Concentrated):
-            owners, corners, sizes = part.pieces(cells)
-            sizes = abs(weight) * UNIT_ERRORS[int(part.codimension(cells.mesh))] * sizes
-            strengths += nodes.assemble(sizes[:, None] * corners.mean(axis=1).clip(min=0), owners)
+    for weight, part in concentrated_parts(source):
+        owners, corners, sizes = part.pieces(cells)
+        sizes = abs(weight) * UNIT_ERRORS[int(part.codimension(cells.mesh))] * sizes
+        strengths += nodes.assemble(sizes[:, None] * corners.mean(axis=1).clip(min=0), owners)
     volumes = nodes.assemble(cells.volumes.repeat(cells.dim + 1) / (cells.dim + 1))
     return (strengths[nodes.of_cells] / volumes[nodes.of_cells]).mean(axis=1)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -43,6 +44,26 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise ValueError(f"{path}: this is not a readable {kind} ({cause}).") from error
+
+
+def check_cell_count(what: object, measure: float, dimension: int, mesh_size: float) -> None:
+    """Refuse a mesh size that would give too many cells, before any is made."""
+    per_box = (1, 2, 6)[dimension - 1]
+    smallest = (per_box * measure / MAX_MESH_CELLS) ** (1 / dimension)
+    if mesh_size < smallest:
+        raise ValueError(
+            f"{what}: the mesh size {mesh_size:g} would give more than the limit of {MAX_MESH_CELLS:,} "
+            f"cells. It must be over {smallest:.2g}, and a coarse mesh serves, since the run refines it."
+        )
+
+
+@contextmanager
+def temporary_copy(content: bytes, suffix: str = "") -> Iterator[Path]:
+    """Give another library the content in the encoding, and under the suffix, that it expects."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "input" + suffix)
+        path.write_bytes(content)
+        yield path
 
 
 def decode(data: bytes) -> str:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..diagnostics import warn
 from .access import listed
-from .columns import Assignment, Choice
-from .shapes import Pieces, weight_only
+from .tables.columns import Assignment, Choice
+from .tables.shapes import Pieces, weight_only
 
 CELL_NAMES = ("points", "lines", "triangles", "tetrahedra")
 

@@ -69,7 +69,7 @@ def read_mesh(
 
     comm = fd.COMM_WORLD if comm is None else comm
     if suffix in _CHECKPOINTS:
-        from .checkpoint import checkpoint_mesh
+        from .formats.checkpoint import checkpoint_mesh
 
         return checkpoint_mesh(path, name, comm)
     if suffix == ".msh":
@@ -79,7 +79,7 @@ def read_mesh(
 
     from netgen.meshing import Mesh
 
-    from .netgen_process import netgen_mesh
+    from .formats.netgen_process import netgen_mesh
 
     found = on_root(comm, lambda: netgen_mesh(path, None if mesh_size is None else float(mesh_size)))
     dimension = comm.bcast(None if found is None else found.dim)

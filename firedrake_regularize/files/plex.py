@@ -15,7 +15,7 @@ from mpi4py import MPI
 from ..meshes.labels import CELL_LABEL, FACET_LABEL, set_names
 from ..parallel import on_root
 from .access import MAX_MESH_CELLS
-from .gmsh import read_gmsh
+from .formats.gmsh import read_gmsh
 from .grid import CELL_NAMES, Grid, Simplices
 
 

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .access import MAX_MESH_BYTES, FilePath, checked_path
-from .columns import Columns, parse_choice
-from .gmsh import read_gmsh
+from .formats.gmsh import read_gmsh
+from .formats.stl import read_stl
+from .formats.vtk import read_vtk
 from .grid import grid_pieces
-from .shapes import Pieces, table_points, table_segments, tree_segments
-from .table import read_table
-from .visualization import read_stl, read_vtk
+from .tables.columns import Columns, parse_choice
+from .tables.shapes import Pieces, table_points, table_segments, tree_segments
+from .tables.table import read_table
 
 if TYPE_CHECKING:
     from ..sources import LineSource, PointSource, SurfaceSource

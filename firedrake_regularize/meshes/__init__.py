@@ -1,1 +1,1 @@
-"""Firedrake meshes and spaces as arrays: cells, bases, labels and curved geometry."""
+"""Operations on whole meshes: gathering, labels, curved geometry and transfer."""

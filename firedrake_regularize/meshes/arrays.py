@@ -8,9 +8,9 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .cells import Cells, stratum
+from ..cells.cells import Cells, stratum
+from ..cells.nodes import Nodes
 from .labels import CELL_LABEL, FACET_LABEL, label_ids
-from .nodes import Nodes
 
 
 @dataclass(frozen=True)

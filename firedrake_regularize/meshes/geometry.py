@@ -8,11 +8,12 @@ import netgen.meshing
 import numpy as np
 from firedrake.cython import dmcommon
 
+from ..cells.basis import quadrature
+from ..cells.cells import Cells, cells_of, notes
+from ..cells.nodes import Nodes, sum_by
+from ..cells.simplices import adjugates, measures
 from ..parallel import anywhere, largest, on_root
 from .arrays import MeshArrays, gather_rows, labelled_facets, vertex_numbers
-from .basis import quadrature
-from .cells import Cells, adjugates, cells_of, measures, notes
-from .nodes import Nodes, sum_by
 
 
 @dataclass(frozen=True)

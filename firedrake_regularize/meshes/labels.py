@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .cells import notes
+from ..cells.cells import notes
 
 FACET_LABEL = "Face Sets"
 CELL_LABEL = "Cell Sets"

@@ -7,10 +7,11 @@ import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from firedrake.supermeshing import assemble_mixed_mass_matrix
 
+from ..cells.basis import basis_of, quadrature
+from ..cells.cells import Cells, cells_of
+from ..cells.nodes import Space, assemble_load, cell_values
+from ..cells.simplices import barycentric, invert
 from ..parallel import collectively, total
-from .basis import basis_of, quadrature
-from .cells import Cells, barycentric, cells_of, invert
-from .nodes import Space, assemble_load, cell_values
 
 
 def project_conservatively(function: fd.Function, target: Any) -> fd.Function:

@@ -5,11 +5,11 @@ import numpy as np
 import ufl
 from finat.ufl import MixedElement
 
+from ..cells.basis import basis_of
+from ..cells.cells import Cells, cells_of, notes
+from ..cells.locate import clamp, find
+from ..cells.nodes import Space, cell_values
 from ..parallel import anywhere
-from .basis import basis_of
-from .cells import Cells, cells_of, notes
-from .locate import clamp, find
-from .nodes import Space, cell_values
 
 
 def transfer(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:

@@ -9,13 +9,13 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
-from ..meshes.cells import cells_of, stratum
+from ..cells.cells import cells_of, stratum
+from ..cells.nodes import cell_function
 from ..meshes.labels import CELL_LABEL, label_ids, subdomain_ids
-from ..meshes.nodes import cell_function
 from ..meshes.transfer import transfer
 from ..parallel import anywhere
 from ..sources.base import finite_array
-from ..sources.sampling import as_expression
+from ..sources.loading.sampling import as_expression
 
 
 def is_numeric(given: Any) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 from firedrake import dot, ds, dx, grad, inner
 from petsctools import flatten_parameters
 
+from ..cells.cells import cells_of, stratum
 from ..diagnostics import whole_number
-from ..meshes.cells import cells_of, stratum
 from ..meshes.labels import FACET_LABEL, WHOLE_BOUNDARY, Boundary, boundary_ids
 from ..parallel import anywhere
 from .coefficients import check_positive, coefficient, is_zero

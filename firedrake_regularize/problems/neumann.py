@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from firedrake import dot, dx, grad
 
-from ..meshes.cells import cells_of
+from ..cells.cells import cells_of
+from ..cells.nodes import integral
 from ..meshes.geometry import slivers
-from ..meshes.nodes import integral
 from ..parallel import largest, total
 
 

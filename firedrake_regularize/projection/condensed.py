@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..meshes.basis import basis_of
-from ..meshes.cells import Cells
-from ..meshes.nodes import Nodes
+from ..cells.basis import basis_of
+from ..cells.cells import Cells
+from ..cells.nodes import Nodes
 from ..parallel import largest, lp_norm, total
 from .duality import DualityMap, quadrature_degree
 from .elements import element, eliminate_bubble, node_scales, scaled_geometry

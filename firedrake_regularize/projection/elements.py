@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from ..meshes.basis import Basis, quadrature
-from ..meshes.cells import Cells
-from ..meshes.nodes import Nodes
+from ..cells.basis import Basis, quadrature
+from ..cells.cells import Cells
+from ..cells.nodes import Nodes
 
 #: Values at quadrature points in one block; blocks of this size stay in the processor's cache.
 BLOCK = 32768

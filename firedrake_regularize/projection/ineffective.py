@@ -3,12 +3,12 @@
 import numpy as np
 from FIAT import ufc_simplex
 
+from ..cells.cells import Cells, stratum
 from ..diagnostics import warn
-from ..meshes.cells import Cells, stratum
 from ..meshes.labels import FACET_LABEL, Boundary
 from ..parallel import reduce
-from ..sources.base import Source, terms
-from ..sources.concentrated import Concentrated
+from ..sources.base import Source
+from ..sources.concentrated import Concentrated, concentrated_parts
 
 
 def warn_of_ineffective_parts(source: Source, cells: Cells, boundary: Boundary) -> None:
@@ -21,7 +21,7 @@ def warn_of_ineffective_parts(source: Source, cells: Cells, boundary: Boundary) 
         )
     if not boundary:
         return
-    parts = [(weight, part) for weight, part in terms(source) if isinstance(part, Concentrated)]
+    parts = concentrated_parts(source)
     lost = float(reduce(cells.comm, sum(abs(w) * _on_boundary(part, cells, boundary) for w, part in parts)))
     if lost > 1e-6 * outside.whole:
         warn(

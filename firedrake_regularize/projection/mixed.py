@@ -7,9 +7,9 @@ import numpy as np
 from firedrake import as_matrix, dot, dx, grad, inner
 from firedrake.assemble import get_assembler
 
-from ..meshes.basis import basis_of
-from ..meshes.cells import Cells
-from ..meshes.nodes import Nodes, cell_values
+from ..cells.basis import basis_of
+from ..cells.cells import Cells
+from ..cells.nodes import Nodes, cell_values
 from ..parallel import lp_norm
 from .duality import DualityMap, quadrature_degree
 from .elements import element, node_scales, scaled_geometry

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
+from ..cells.nodes import Space
 from ..diagnostics import whole_number
 from ..meshes.labels import Boundary, boundary_nodes
-from ..meshes.nodes import Space
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..meshes.basis import basis_of
-from ..meshes.cells import Cells
-from ..meshes.nodes import Nodes, sum_by
+from ..cells.basis import basis_of
+from ..cells.cells import Cells
+from ..cells.nodes import Nodes, sum_by
 from ..parallel import lp_norm
 from .duality import DualityMap, quadrature_degree
 from .elements import condensed_element, eliminate_bubble, scaled_geometry

@@ -7,10 +7,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..meshes.basis import basis_of
-from ..meshes.cells import cells_of
+from ..cells.basis import basis_of
+from ..cells.cells import cells_of
+from ..cells.nodes import cell_function, integral
 from ..meshes.labels import Region, boundary_ids
-from ..meshes.nodes import cell_function, integral
 from ..meshes.supermesh import project_conservatively
 from ..parallel import anywhere, largest, lp_norm, total
 from ..sources.base import Source, as_source

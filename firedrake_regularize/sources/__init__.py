@@ -1,4 +1,4 @@
-"""Rough sources, and the geometry and quadrature that load them exactly."""
+"""Rough sources, one kind to a module."""
 
 from .base import Source
 from .distributed import FluxSource, VolumeSource

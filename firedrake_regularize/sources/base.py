@@ -11,8 +11,8 @@ import numpy as np
 from firedrake import Cofunction, Constant, MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry
 
-from ..meshes.cells import Cells, cells_of
-from ..meshes.nodes import Space
+from ..cells.cells import Cells, cells_of
+from ..cells.nodes import Space
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,13 @@ class Source(ABC):
 
     def codimension(self, mesh: MeshGeometry) -> float | None:
         """Give the k for which the source is bounded on W^{1,q} whenever q > k, or None if unknown."""
+        return None
+
+    def concentrated_on(self) -> "Source | None":
+        """Give the points, lines and surfaces on which the source sits, with its strengths, if it has any.
+
+        The estimate then sees parts that cancel within a cell, and the refiners aim at them.
+        """
         return None
 
     def clipped(self) -> "Source":
@@ -118,6 +125,9 @@ class _Adopted(Source):
     def codimension(self, mesh: MeshGeometry) -> float | None:
         given = getattr(self.source, "codimension", None)
         return given(mesh) if callable(given) else given
+
+    def concentrated_on(self) -> Source | None:
+        return getattr(self.source, "concentrated_on", lambda: None)()
 
 
 def as_source(source: Any) -> Source:

@@ -4,19 +4,21 @@ import copy
 import weakref
 import zlib
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
 from firedrake import Cofunction, MeshGeometry
 
-from ..meshes.basis import basis_of
-from ..meshes.cells import Cells, cells_of, measures
-from ..meshes.nodes import Space, assemble_load
+from ..cells.basis import basis_of
+from ..cells.cells import Cells, cells_of
+from ..cells.nodes import Space, assemble_load
+from ..cells.simplices import measures
 from ..parallel import collectively, total
-from .base import Outside, Source, cells_of_space, finite_array, fit_dimension, format_point
-from .cutting import Cut
-from .integration import Integrand, apply_rule, check_accuracy, integrate
-from .sampling import Sampler
+from .base import Outside, Source, cells_of_space, finite_array, fit_dimension, format_point, terms
+from .loading.cutting import Cut
+from .loading.integration import Integrand, apply_rule, check_accuracy, integrate
+from .loading.sampling import Sampler
 
 
 class Concentrated(Source):
@@ -151,3 +153,12 @@ class Concentrated(Source):
     def __repr__(self) -> str:
         count = len(self._simplices)
         return f"<{type(self).__name__} of {count} {self.item}{'' if count == 1 else 's'}>"
+
+
+def concentrated_parts(source: Source) -> Iterator[tuple[float, Concentrated]]:
+    """List the weighted points, lines and surfaces of a source."""
+    for weight, part in terms(source):
+        if isinstance(part, Concentrated):
+            yield weight, part
+        elif (inner := part.concentrated_on()) not in (None, part):
+            yield from ((weight * factor, found) for factor, found in concentrated_parts(inner))

@@ -6,14 +6,14 @@ import numpy as np
 from firedrake import Cofunction, MeshGeometry
 from numpy.typing import ArrayLike
 
-from ..meshes.basis import basis_of
-from ..meshes.cells import Cells, cells_of
-from ..meshes.nodes import Space, assemble_load
+from ..cells.basis import basis_of
+from ..cells.cells import Cells, cells_of
+from ..cells.nodes import Space, assemble_load
 from ..parallel import collectively
 from .base import Source, cells_of_space, finite_array, fit_dimension, format_point, point_array
-from .integration import check_accuracy
-from .sampling import Sampler
-from .singular import cell_moments, growth
+from .loading.integration import check_accuracy
+from .loading.sampling import Sampler
+from .loading.singular import cell_moments, growth
 
 
 class _Distributed(Source):

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..meshes.cells import Cells, measures
-from ..meshes.nodes import sum_by
+from ..cells.cells import Cells
+from ..cells.nodes import sum_by
+from ..cells.simplices import measures
 from .base import finite_array
 from .concentrated import Concentrated
-from .curve import Curve
-from .cutting import Cut, cut_segments
+from .loading.curve import Curve
+from .loading.cutting import Cut, cut_segments
 
 
 class LineSource(Concentrated):

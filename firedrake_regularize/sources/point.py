@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..meshes.cells import Cells
+from ..cells.cells import Cells
 from .base import point_array
 from .concentrated import Concentrated
-from .cutting import Cut, cut_points
+from .loading.cutting import Cut, cut_points
 
 
 class PointSource(Concentrated):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..meshes.cells import Cells
+from ..cells.cells import Cells
 from .base import finite_array
 from .concentrated import Concentrated
-from .cutting import Cut, cut_triangles
+from .loading.cutting import Cut, cut_triangles
 
 
 class SurfaceSource(Concentrated):

@@ -1,0 +1,224 @@
+"""Measure the package beside its alternatives, and print tables in Markdown. It takes 10 to 15 minutes.
+
+scripts/env python scripts/benchmark.py [PART ...]
+"""
+
+import argparse
+import cProfile
+import itertools
+import json
+import os
+import pstats
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+import firedrake_regularize as fr
+from benchmarks import baseline, practice
+from firedrake_regularize.cells.cells import notes
+
+PARTS = Path(__file__).parent
+POINTS = np.random.default_rng(0).random((200, 2))
+WELL = [(0.3, 0.4, 0.1), (0.3, 0.4, 0.9)]
+Rows = Iterator[tuple[str, ...]]
+
+
+def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    """Give the least time of some runs, and the last result."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def ours(source: fr.Source, mesh: fd.MeshGeometry, q: int) -> fd.Function:
+    """Project from nothing: the geometry, the search tree and the cut of an earlier run are forgotten."""
+    notes(mesh).clear()
+    return fr.regularize(source, mesh, q / (q - 1)).function
+
+
+def child(*command: Any, given: Any = None, **variables: str) -> str:
+    """Run a process that does not take itself for part of this MPI job."""
+    environment = {
+        k: v for k, v in os.environ.items() if "ALLOW_RUN" in k or not k.startswith(("OMPI_", "PMIX_", "ORTE_"))
+    }
+    return subprocess.check_output(
+        list(map(str, command)), input=json.dumps(given), text=True, env=environment | variables
+    )
+
+
+def large_run(*arguments: Any, ranks: int = 1) -> dict[str, float]:
+    """Give the fastest of three runs of large.py. On a virtual machine the cost of fresh memory varies widely."""
+    command = "mpiexec", "--oversubscribe", "-n", ranks, sys.executable, PARTS / "large.py", *arguments
+    return min((json.loads(child(*command)) for _ in range(3)), key=lambda run: run["seconds"])
+
+
+def against_baseline() -> Rows:
+    """One projection, against the baseline and against a Poisson solve."""
+    yield "work", "this package", "compared with", "its time", "ratio", "difference in f_n"
+    square, cube = fd.UnitSquareMesh(128, 128), fd.UnitCubeMesh(32, 32, 33)
+    for name, source, mesh, q in [
+        ("200 points, q = 4", fr.PointSource(POINTS), square, 4),
+        ("one point, q = 4", fr.PointSource((0.52, 0.43)), square, 4),
+        ("200 points, q = 2", fr.PointSource(POINTS), square, 2),
+        ("a well on 202,752 tetrahedra, q = 4", fr.LineSource(WELL), cube, 4),
+    ]:
+        baseline.mixed_newton(source, fd.UnitSquareMesh(4, 4) if mesh is square else fd.UnitCubeMesh(2, 2, 2), q)
+        fast, f_n = timed(partial(ours, source, mesh, q), 5 if mesh is square else 2)
+        slow, expected = timed(partial(baseline.mixed_newton, source, mesh, q), 1 if q == 4 else 3)
+        difference = np.abs(f_n.dat.data_ro - expected.dat.data_ro).max() / f_n.dat.data_ro.max()
+        yield (
+            name,
+            f"{fast:.3f} s",
+            "baseline",
+            f"{slow:.2f} s",
+            f"{slow / fast:.0f} times faster",
+            f"{difference:.0e}",
+        )
+        if q == 2:
+            solve = timed(lambda: baseline.poisson(square), 5)[0]
+            yield (name, f"{fast:.3f} s", "Poisson, GAMG", f"{solve:.3f} s", f"{fast / solve:.2f} of its cost", "")
+
+
+def large_projections() -> Rows:
+    """Time and memory on ten times the cells and pieces, and on two ranks."""
+    yield "work", "199,712 cells", "2,000,000 cells", "ratio of times", "ratio of memory"
+    for kind, q in (("points", 4), ("segments", 2)):
+        small, large = large_run(316, kind, 10_000, q), large_run(1000, kind, 100_000, q)
+        sizes = (
+            f"{run['seconds']:.2f} s, {run['bytes'] / cells / 1e3:.2f} kB a cell"
+            for run, cells in ((small, 199_712), (large, 2e6))
+        )
+        yield (
+            f"10,000 and 100,000 {kind}, q = {q}",
+            *sizes,
+            *(f"{large[key] / small[key]:.1f}" for key in ("seconds", "bytes")),
+        )
+
+
+def two_ranks() -> Rows:
+    """25,000 points on 500,000 cells, at q = 4."""
+    yield "1 rank", "2 ranks", "speed-up"
+    one, two = (large_run(500, "points", 25_000, 4, ranks=ranks)["seconds"] for ranks in (1, 2))
+    yield f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}"
+
+
+def first_command() -> Rows:
+    """The README's first command, from start to exit."""
+    yield "cold kernel cache", "warm"
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {
+            name: f"{folder}/{name}"
+            for name in ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
+        }
+        command = (sys.executable, "-m", "firedrake_regularize", *"--domain disk --point 0,0 --tol 0.02 --out".split())
+        yield tuple(
+            f"{timed(lambda out=out: child(*command, f'{folder}/{out}', **caches), 1)[0]:.1f} s" for out in "ab"
+        )
+
+
+def against_ngsolve() -> Rows:
+    """The same projections in NGSolve, on one thread."""
+    yield "work", "this package", "NGSolve", "difference in the peak of f_n"
+    venv = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "firedrake-regularize" / "ngsolve"
+    print(f"NGSolve is installed into {venv}, apart from Firedrake.", file=sys.stderr)
+    if not venv.exists():
+        child(sys.executable, "-m", "venv", venv)
+    child(venv / "bin" / "python", "-m", "pip", "install", "--quiet", "ngsolve==6.2.2608", "numpy")
+    mesh = fd.UnitSquareMesh(128, 128)
+    for points, q in ((POINTS, 4), (np.array([(0.52, 0.43)]), 4), (POINTS, 2)):
+        job = {"n": 128, "points": points.tolist(), "q": q}
+        theirs = json.loads(child(venv / "bin" / "python", PARTS / "in_ngsolve.py", given=job).splitlines()[-1])
+        seconds, f_n = timed(partial(ours, fr.PointSource(points), mesh, q), 5)
+        difference = abs(theirs["peak"] / f_n.dat.data_ro.max() - 1)
+        yield (
+            f"{'one point' if len(points) == 1 else '200 points'}, q = {q}",
+            f"{seconds:.3f} s",
+            f"{theirs['seconds']:.3f} s",
+            f"{difference:.0e}",
+        )
+
+
+def against_practice() -> Rows:
+    """Time and unknowns to reach a true error on the disk."""
+    yield "source and target", "method", "unknowns", "time", "true error"
+    for case in practice.CASES:
+        for name, method in practice.METHODS.items():
+            dofs, seconds, error = practice.reach(case, method)
+            missed = "" if error <= case.target else " (not reached)"
+            yield f"{case.name}, {case.target}", name, f"{dofs:,}", f"{seconds:.2f} s", f"{error:.4f}{missed}"
+
+
+def where_the_time_goes() -> Rows:
+    """Two-stage runs with a point source at the origin, under the profiler."""
+    parts = {
+        "refining": ("loop.py", "refine"),
+        "projecting": ("stage_one.py", "project"),
+        "of which oscillation": ("source_error.py", "source_errors"),
+        "stage two": ("stage_two.py", "solve"),
+        "of which estimating": ("solution_error.py", "solution_errors"),
+    }
+    yield "run", "steps", "time", *parts
+    runs = (
+        ("disk", practice.disk, 0.025),
+        ("disk", practice.disk, 0.002),
+        ("cube", lambda: fd.UnitCubeMesh(4, 4, 4), 0.1),
+    )
+    for (name, make, tol), leaps in itertools.product(runs, (False, True)):
+        for _ in range(2):
+            mesh, profile = make(), cProfile.Profile()
+            source = fr.PointSource([0.4 * (name == "cube")] * mesh.geometric_dimension)
+            found = profile.runcall(
+                fr.regularize_then_solve, fr.EllipticProblem(), source, mesh, tol, leaps=leaps, progress=False
+            )
+        stats = pstats.Stats(profile)
+        times = {(Path(file).name, function): row[3] for (file, _, function), row in stats.stats.items()}
+        shares = (f"{100 * times[key] / stats.total_tt:.0f}%" for key in parts.values())
+        yield (
+            f"{name}, tol = {tol}{'' if leaps else ', no leaps'}",
+            f"{len(found.regularization.history)} + {len(found.history)}",
+            f"{stats.total_tt:.2f} s",
+            *shares,
+        )
+
+
+def refinement() -> Rows:
+    """One step that marks a ball of radius 0.1 among 82,944 tetrahedra, with making the new Firedrake mesh."""
+    yield "new cells", "time"
+    mesh = fd.UnitCubeMesh(24, 24, 24)
+    offset = fd.SpatialCoordinate(mesh) - fd.Constant([0.5] * 3)
+    marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(
+        fd.conditional(fd.dot(offset, offset) < 0.01, 1, 0)
+    )
+    seconds, refined = timed(lambda: fr.NetgenRefiner()(mesh, marks), 2)
+    yield f"{refined.num_cells():,}", f"{seconds:.2f} s"
+
+
+def main() -> None:
+    """Run the chosen parts, or all."""
+    projections = against_baseline, large_projections, two_ranks, against_ngsolve
+    runs = first_command, against_practice, where_the_time_goes, refinement
+    parts = {part.__name__: part for part in projections + runs}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")
+    chosen = parser.parse_args().parts
+    if not set(chosen) <= set(parts):
+        parser.error(f"the parts are {', '.join(parts)}")
+    for name in chosen:
+        print(f"\n{parts[name].__doc__}\n")
+        for index, row in enumerate(parts[name]()):
+            print(f"| {' | '.join(row)} |" + (f"\n{'| --- ' * len(row)}|" if index == 0 else ""), flush=True)
+
+
+if __name__ == "__main__":
+    main()

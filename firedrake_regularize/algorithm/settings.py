@@ -1,0 +1,51 @@
+"""The options of a run, gathered and checked once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import firedrake as fd
+
+from ..adaptivity.loop import Loop
+from ..adaptivity.marking import Maximum
+from ..cells.cells import cells_of
+from ..diagnostics import warn
+from ..meshes.labels import Boundary, boundary_ids
+from ..projection.duality import DualityMap, duality_map
+from ..projection.exponent import default_p
+from ..refinement import NetgenRefiner
+from ..sources.base import Source
+
+MAX_STEPS = 200
+MAX_DOFS = 1_000_000
+MARKING = Maximum(0.5)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to refine, in which norm, and with which arguments of `ProjectionSolver` beside p and the boundary."""
+
+    loop: Loop
+    duality: DualityMap
+    boundary: Boundary
+    projection: dict[str, Any]
+    oscillation: bool
+    leaps: bool
+
+
+def gather(source: Source, mesh: fd.MeshGeometry, given: Mapping[str, Any], boundary: Boundary = ()) -> Settings:
+    """Make the settings from a driver's arguments, by name. ``boundary`` is the default of ``dirichlet``."""
+    dim, p = cells_of(mesh).dim, default_p(source, mesh) if given["p"] is None else given["p"]
+    duality = duality_map(p, dim, given["norm"])
+    chosen = {**given, "p": float(p), "refiner": given["refiner"] or NetgenRefiner()}
+    loop = Loop(**{field.name: chosen[field.name] for field in fields(Loop)})
+    if given["refiner"] is not None and not loop.adaptive:
+        warn("The refiner is not used, because neither tol nor rtol is given.")
+    return Settings(
+        loop=loop,
+        duality=duality,
+        boundary=boundary if given["dirichlet"] is None else boundary_ids(mesh, given["dirichlet"]),
+        projection={name: given[name] for name in ("pair", "test_degree", "solver_parameters", "method", "norm")},
+        oscillation=given["oscillation"],
+        leaps=given["leaps"] and given["oscillation"],
+    )

@@ -1,0 +1,70 @@
+"""The paper's Algorithm 1: regularize the source, then solve the PDE with it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import firedrake as fd
+
+from ..adaptivity.loop import Step
+from ..adaptivity.marking import Marking
+from ..meshes.labels import Region
+from ..refinement.protocol import Refiner
+from ..results import Solution
+from ..sources.base import Source, as_source
+from .model import Estimator, Model, Problem
+from .settings import MARKING, MAX_DOFS, MAX_STEPS, gather
+from .stage_one import stage_one
+from .stage_two import stage_two
+
+
+def regularize_then_solve(
+    problem: Problem,
+    source: Source,
+    mesh: fd.MeshGeometry,
+    tol: float | None = None,
+    *,
+    rtol: float | None = None,
+    p: float | None = None,
+    pair: str = "P0",
+    dirichlet: Region | None = None,
+    marking: Marking = MARKING,
+    refiner: Refiner | None = None,
+    max_steps: int = MAX_STEPS,
+    max_dofs: int = MAX_DOFS,
+    test_degree: int | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    norm: str = "componentwise",
+    oscillation: bool = True,
+    leaps: bool = True,
+    progress: bool | Callable[[Step], object] = True,
+    pde_solver_parameters: Mapping[str, Any] | None = None,
+    estimator: Estimator | None = None,
+) -> Solution:
+    """Refine until f_n is close to the source, then keep f_n and refine until the PDE is solved.
+
+    Parameters
+    ----------
+    problem
+        An `EllipticProblem`, or a function ``problem(mesh, f)`` that returns a linear or nonlinear
+        variational problem with the source ``f``, or a variational solver for one.
+    source, mesh
+        The rough source and the first mesh, which is never changed.
+    tol, rtol
+        The error to reach in each stage. ``rtol`` is relative to the larger of the errors with which the
+        stages begin. Stage two measures the flux, such as diffusion * grad u, in L^p.
+    dirichlet
+        The Dirichlet boundary of stage one. By default it is that of the problem.
+    pde_solver_parameters
+        The PETSc options of stage two; ``solver_parameters`` are those of stage one.
+    estimator
+        ``estimator(u, f)`` returns DG0 indicators, whose l^p norm is the error of stage two. By
+        default they are derived from the problem's form.
+
+    The other parameters are those of `regularize`; the limits hold for each stage.
+    """
+    source, model = as_source(source), Model(problem, pde_solver_parameters, estimator)
+    settings = gather(source, mesh, locals(), boundary=model.check(source, mesh))
+
+    regularization = stage_one(source, mesh, settings)
+    return stage_two(model, regularization, settings)

@@ -1,0 +1,1 @@
+"""The array kernel: the cells of one rank, their search tree, bases and nodes."""

@@ -1,0 +1,45 @@
+"""Meshes from Firedrake checkpoints."""
+
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+from mpi4py import MPI
+
+from ...cells.cells import cells_of
+from ...meshes.labels import set_names
+from ...parallel import on_root
+from ...results.data_only import DataOnlyCheckpoint
+from ...results.storage import GROUP, read_contents
+from ..access import listed, reading
+
+
+def checkpoint_mesh(path: Path, name: str | None, comm: MPI.Comm) -> fd.MeshGeometry:
+    """Load the named mesh of a checkpoint, or else its only one, or the final one of a saved result."""
+    saved = comm.bcast(on_root(comm, lambda: _saved_meshes(path)))
+    with reading(path, "Firedrake checkpoint"), DataOnlyCheckpoint(str(path), "r", comm=comm) as checkpoint:
+        found = checkpoint.mesh_names()
+        if name is None and (saved or len(found) == 1):
+            name = list(saved or found)[-1]
+        mesh = checkpoint.load_mesh(name) if name in found else None
+    if not found:
+        raise ValueError(f"{path}: the checkpoint holds no mesh.")
+    if mesh is None:
+        raise ValueError(f"{path}: choose a mesh by its name. The checkpoint holds {listed(found)}.")
+    try:
+        cells_of(mesh)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    set_names(mesh, **saved.get(name, {}))
+    return mesh
+
+
+def _saved_meshes(path: Path) -> dict[str, Any]:
+    """Give the names of each mesh's ids, if the file is a result that this package saved."""
+    # h5py opens the file first because it fails with a short message, where PETSc prints pages.
+    with reading(path, "Firedrake checkpoint"), h5py.File(path, "r") as file:
+        if "dmplex_storage_version" not in file.attrs:
+            raise ValueError("it is an HDF5 file that CheckpointFile did not write")
+        ours = GROUP in file
+    return read_contents(path)["meshes"] if ours else {}

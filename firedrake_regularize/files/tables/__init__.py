@@ -1,0 +1,1 @@
+"""Text tables and workbooks: from rows of cells to points and segments."""

@@ -1,0 +1,211 @@
+"""Decide which column plays which role, from the user's choice and the usual names."""
+
+import logging
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ...diagnostics import warn
+from ..access import listed
+from .vocabulary import COORDINATES, ROLES, folded, harmless, likely_weight, points_down, usual_roles, words
+
+Columns = str | Sequence[str] | Mapping[str, str | int | None] | None
+
+LOG = logging.getLogger("firedrake_regularize.files")
+_SKIPPED = ("", "-", "_", "none", "skip")
+
+
+class Column(NamedTuple):
+    """A column's position, and the sign to read it with."""
+
+    position: int
+    sign: float = 1.0
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user said of the columns: the column of some roles, or a name for each column in turn."""
+
+    assigned: dict[str, str | int | None] = field(default_factory=dict)
+    sequence: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        """The names that the header is expected to have."""
+        given = [*self.assigned.values(), *self.sequence]
+        return [name.lstrip("-") for name in given if isinstance(name, str) and name.strip("-_0123456789")]
+
+
+def parse_choice(columns: Columns) -> Choice:
+    """Bring each form of the `columns` argument to one."""
+    if columns is None:
+        return Choice()
+    if isinstance(columns, str):
+        columns = [part.strip() for part in columns.split(",")]
+    if not isinstance(columns, Mapping):
+        if not isinstance(columns, Sequence) or not all(isinstance(part, str) for part in columns):
+            raise ValueError(f"Give the columns as names, or as a mapping from roles to columns, not {columns!r}.")
+        pairs = [part.partition("=") for part in columns]
+        if not any(equals for _, equals, _ in pairs):
+            return Choice(sequence=list(columns))
+        # Among pairs, a bare x stands for x=x.
+        columns = {role.strip(): name.strip() if equals else role for role, equals, name in pairs}
+        if len(columns) < len(pairs):
+            raise ValueError("The columns option gives one role twice.")
+    assigned: dict[str, str | int | None] = {}
+    for key, name in columns.items():
+        role = key if key in ROLES else usual_roles([str(key)])[0]
+        if role is None:
+            raise ValueError(f"A column cannot have the role {key!r}. The roles are {', '.join(ROLES)}.")
+        if isinstance(name, bool) or not isinstance(name, str | numbers.Integral | None):
+            raise ValueError(f"The column for {key} is a name, a number or None, not {name!r}.")
+        assigned[role] = None if name is None or str(name).casefold() in _SKIPPED else name
+    return Choice(assigned)
+
+
+def find(names: list[str], width: int, wanted: str | int, place: str) -> Column:
+    """Find a column by its name, unit optional, or by its number from 1. A minus sign negates it."""
+    text = str(wanted)
+    matches = _matches(names, text) if isinstance(wanted, str) else []
+    if len(matches) == 1:
+        return Column(matches[0])
+    if matches:
+        raise ValueError(f"{place}: several columns are called {text!r}. Give the number of one, from 1.")
+    if text.startswith("-") and text[1:2] != "-":
+        return Column(find(names, width, text[1:] if isinstance(wanted, str) else -wanted, place).position, -1.0)
+    if text.isdecimal() and 1 <= int(text) <= width:
+        return Column(int(text) - 1)
+    known = f"The columns are {listed(names)}" if any(names) else f"The columns are numbered from 1 to {width}"
+    raise ValueError(f"{place}: there is no column {wanted!r}. {known if width else 'The file has none'}.")
+
+
+def _matches(names: list[str], wanted: str) -> list[int]:
+    exact = [i for i, name in enumerate(names) if name and folded(name) == folded(wanted)]
+    if exact or wanted.startswith("-"):
+        return exact
+    return [i for i, name in enumerate(names) if words(name) and words(name) == words(wanted)]
+
+
+class Assignment:
+    """The roles of a table's columns.
+
+    Parameters
+    ----------
+    names
+        The header, or an empty list.
+    numeric
+        For each column, whether it holds numbers.
+    choice
+        What the user said.
+    place
+        The file and line, for messages.
+    """
+
+    def __init__(self, names: list[str], numeric: list[bool], choice: Choice, place: str) -> None:
+        self.names, self.numeric, self.place = names or [""] * len(numeric), numeric, place
+        self.given: dict[str, Column | None] = {
+            role: None if name is None else find(self.names, len(numeric), name, place)
+            for role, name in choice.assigned.items()
+        }
+        if choice.sequence:
+            self._follow(choice.sequence)
+        taken = [column.position for column in self.given.values() if column]
+        self.usual = [None if i in taken else role for i, role in enumerate(usual_roles(self.names))]
+
+    def _follow(self, sequence: list[str]) -> None:
+        """Take a list that picks columns by their names, or else one that names every column in turn."""
+        width = len(self.names)
+        bare = [name.removeprefix("-") for name in sequence]
+        if all(_matches(self.names, name) for name in bare):
+            found = [find(self.names, width, name, self.place) for name in sequence]
+        elif len(sequence) == width:
+            found = [Column(i, -1.0 if name.startswith("-") else 1.0) for i, name in enumerate(sequence)]
+        else:
+            raise ValueError(
+                f"{self.place}: the columns option lists {len(sequence)} names, and the table has {width} "
+                "columns. Name each in turn, with _ for a spare one, or give pairs such as x=2,y=3,weight=5."
+            )
+        self.given = dict.fromkeys(ROLES)
+        for name, role, column in zip(bare, usual_roles(bare), found, strict=True):
+            role = role or ("total" if folded(name) == "total" else "weight" if likely_weight(name) else None)
+            if role is None and folded(name) not in _SKIPPED and folded(name) != "md":
+                raise ValueError(
+                    f"{self.place}: the role of {name!r} is not clear. Write _ for a spare column, "
+                    f"or give pairs such as weight={name}."
+                )
+            if role and self.given[role]:
+                raise ValueError(f"{self.place}: the columns option gives two columns the role {role}.")
+            if role:
+                self.given[role] = column._replace(sign=-column.sign) if points_down(name) else column
+
+    def candidates(self, role: str) -> list[int]:
+        """List the columns whose names suit a role."""
+        return [i for i, usual in enumerate(self.usual) if usual == role and (self.numeric[i] or role != "weight")]
+
+    def has(self, role: str) -> bool:
+        """Tell whether some column plays a role."""
+        return self.given[role] is not None if role in self.given else bool(self.candidates(role))
+
+    def column(self, role: str) -> Column | None:
+        """Give the one column that plays a role, if there is any."""
+        if role in self.given:
+            return self.given[role]
+        found = self.candidates(role)
+        if role == "z":
+            found = [i for i in found if words(self.names[i]) == ["z"]] or found
+        if len(found) > 1:
+            raise ValueError(
+                f"{self.place}: any of {listed([self.names[i] for i in found])} could be {role}. "
+                f"Choose with the columns option, as in {role}={self._spelling(found[0])}."
+            )
+        return Column(found[0], -1.0 if points_down(self.names[found[0]]) else 1.0) if found else None
+
+    def _spelling(self, position: int) -> str:
+        name = self.names[position]
+        return name if name.isidentifier() and self.names.count(name) == 1 else str(position + 1)
+
+    def spare(self) -> list[int]:
+        """List the columns that are neither chosen nor a coordinate by name."""
+        taken = [column.position for column in self.given.values() if column]
+        return [i for i, role in enumerate(self.usual) if i not in taken and role not in COORDINATES]
+
+    def weight(self) -> Column | None:
+        """Give the weight's column. One that might be it is never taken, nor passed over, in silence."""
+        if "weight" in self.given or "total" in self.given:
+            return self.given.get("weight")
+        # A weight column with no number in it must fail at its first cell, not go unnoticed.
+        blank = [i for i, role in enumerate(self.usual) if role == "weight"]
+        chosen = self.column("weight") or (Column(blank[0]) if blank else None)
+        spare = [i for i in self.spare() if self.numeric[i] and not (chosen and i == chosen.position)]
+        likely = [i for i in spare if likely_weight(self.names[i]) and not harmless(self.names[i])]
+        if chosen:
+            if likely:
+                others = listed([self.names[i] for i in likely])
+                warn(f"{self.place}: the weights are {self.names[chosen.position]!r}, and not {others}.")
+            return chosen
+        if likely:
+            name = self._spelling(likely[0])
+            raise ValueError(
+                f"{self.place}: {self.names[likely[0]]!r} looks like the weight. Set the columns option to "
+                f"weight={name} if it is positive for a source, weight=-{name} if it is positive for a sink, "
+                "or weight=none."
+            )
+        unknown = [i for i in spare if not self.names[i] or not harmless(self.names[i])]
+        if unknown:
+            unused = listed([self.names[i] or f"column {i + 1}" for i in unknown])
+            warn(
+                f"{self.place}: every weight is 1, and {unused} is not used. "
+                f"Set the columns option to weight={self._spelling(unknown[0])} or weight=none."
+            )
+        return None
+
+    def report(self, used: Mapping[str, Column | None]) -> None:
+        """Log which columns were read, for the command line to show."""
+        parts = [
+            f"{role} = {'-' * (column.sign < 0)}" + (self.names[column.position] or f"column {column.position + 1}")
+            for role, column in used.items()
+            if column
+        ]
+        unweighted = [] if used.get("weight") or used.get("total") else ["weight = 1"]
+        LOG.info("%s: %s", self.place, ", ".join(parts + unweighted))

@@ -1,0 +1,1 @@
+"""Remeshing with cells that are stretched along a source."""

@@ -1,0 +1,84 @@
+"""The shape of a source as a metric sees it: where it lies, its directions, and where it stops being flat."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ...cells.simplices import edge_lengths
+from ...sources.loading.integration import bisect
+
+SAMPLES = 1500
+#: Pieces that meet at more than this angle, or whose densities differ by this fraction, form a corner.
+BEND = 0.3
+
+
+@dataclass(frozen=True)
+class Feature:
+    """Points, segments or triangles ``corners[n, k + 1, d]``, small enough to stand for their neighbourhood."""
+
+    corners: np.ndarray
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """The centre of each piece."""
+        return self.corners.mean(axis=1)
+
+    @cached_property
+    def tree(self) -> cKDTree:
+        """The search tree over the centres."""
+        return cKDTree(self.centres)
+
+    @cached_property
+    def along(self) -> np.ndarray:
+        """The orthogonal projector onto each piece's directions."""
+        frame = np.linalg.qr((self.corners[:, 1:] - self.corners[:, :1]).transpose(0, 2, 1))[0]
+        return frame @ frame.transpose(0, 2, 1)
+
+    def distances(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give each point's nearest piece and its distance from it, which is exact across the piece."""
+        nearest = self.tree.query(points)[1]
+        offsets = points - self.centres[nearest]
+        parallel = np.einsum("nij,nj->ni", self.along[nearest], offsets)
+        radii = np.linalg.norm(self.corners[nearest] - self.centres[nearest, None], axis=2).max(axis=1)
+        return nearest, np.hypot(
+            np.linalg.norm(offsets - parallel, axis=1), (np.linalg.norm(parallel, axis=1) - radii).clip(min=0)
+        )
+
+    def flat_lengths(self, pieces: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """Give the distance from some pieces to where the feature is more than a width off their plane."""
+        others = self.centres[:: max(1, len(self.centres) // SAMPLES)]
+        lengths = np.empty(len(pieces))
+        for start in range(0, len(pieces), 256):
+            rows = slice(start, start + 256)
+            offsets = others - self.centres[pieces[rows], None]
+            squares = (offsets**2).sum(axis=2)
+            off_plane = ((offsets - offsets @ self.along[pieces[rows]]) ** 2).sum(axis=2) > widths[rows, None] ** 2
+            lengths[rows] = np.sqrt(np.where(off_plane, squares, np.inf).min(axis=1))
+        return lengths
+
+
+def subdivided(simplices: np.ndarray) -> Feature:
+    """Bisect the largest simplices until there are enough of them."""
+    while simplices.shape[1] > 1 and len(simplices) < SAMPLES:
+        lengths = edge_lengths(simplices).max(axis=1)
+        large = lengths > lengths.max() / 1.5
+        simplices = np.concatenate([simplices[~large], bisect(simplices[large])])
+    return Feature(simplices)
+
+
+def rims(simplices: np.ndarray, densities: np.ndarray, precision: float) -> tuple[np.ndarray, np.ndarray]:
+    """Find the ends, creases and junctions of segments or triangles, with a unit vector that leads off each."""
+    count = simplices.shape[1]
+    faces = np.concatenate([np.delete(simplices, vertex, axis=1) for vertex in range(count)])
+    outward = faces[:, 0] - simplices.transpose(1, 0, 2).reshape(len(faces), -1)
+    outward -= np.einsum("nij,nj->ni", Feature(faces).along, outward)
+    outward /= np.linalg.norm(outward, axis=1, keepdims=True)
+    keys = np.round(faces.mean(axis=1) / precision)
+    _, first, shared = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    # Where the source goes straight on, the pulls of its pieces on their common face cancel.
+    pulls, weights = np.zeros((len(first), faces.shape[2])), np.tile(densities, count)
+    np.add.at(pulls, shared, weights[:, None] * outward)
+    sharp = np.linalg.norm(pulls, axis=1) > BEND * np.abs(weights[first])
+    return faces[first[sharp]], outward[first[sharp]]

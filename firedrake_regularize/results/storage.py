@@ -1,0 +1,139 @@
+"""Records and Functions in a Firedrake CheckpointFile.
+
+Format 1: the attribute ``version`` of the group ``/firedrake_regularize`` is 1, and its dataset ``contents``
+holds JSON with the records, the names of each mesh's ids, and for each Function its mesh and its own name.
+"""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+import numpy as np
+from finat.ufl import EnrichedElement
+from mpi4py import MPI
+
+from ..meshes.labels import names, set_names
+from ..parallel import on_root
+from .data_only import DataOnlyCheckpoint
+
+GROUP = "firedrake_regularize"
+VERSION = 1
+
+
+def write(path: str | os.PathLike[str], records: dict[str, Any], functions: dict[str, fd.Function]) -> None:
+    """Write to a temporary file beside the path, and then move it into place. Collective."""
+    path = Path(path)
+    mesh_of = {key: function.function_space()[0].mesh() for key, function in functions.items()}
+    meshes = list(dict.fromkeys(mesh_of.values()))
+    comm = meshes[0].comm
+    scratch = path.with_name(comm.bcast(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp"))
+    on_root(comm, lambda: _reserve(path, scratch))
+    contents: dict[str, Any] = {"records": records, "meshes": {}, "functions": {}}
+    try:
+        with fd.CheckpointFile(str(scratch), "w", comm=comm) as file, ExitStack() as stack:
+            for index, mesh in enumerate(meshes):
+                if any(
+                    mesh.name == other.name or mesh.topology.name == other.topology.name for other in meshes[:index]
+                ):
+                    stack.enter_context(_renamed(mesh, f"{mesh.name}_{index}"))
+                file.save_mesh(mesh)
+                contents["meshes"][mesh.name] = asdict(names(mesh))
+            for key, function in functions.items():
+                parts = _split_bubbles(function) if key == "residual" else [function]
+                stored = [key, f"{key}_bubbles"][: len(parts)]
+                for name, part in zip(stored, parts, strict=True):
+                    file.save_function(part, name=name)
+                contents["functions"][key] = {"mesh": mesh_of[key].name, "name": function.name(), "parts": stored}
+        on_root(comm, lambda: _finish(scratch, path, contents))
+    finally:
+        if comm.rank == 0:
+            scratch.unlink(missing_ok=True)
+
+
+def _reserve(path: Path, scratch: Path) -> None:
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"Cannot save to {path}: it must be a file in a folder that exists.")
+    scratch.touch()
+
+
+def _finish(scratch: Path, path: Path, contents: dict[str, Any]) -> None:
+    with h5py.File(scratch, "r+") as file:
+        group = file.create_group(GROUP)
+        group.attrs["version"] = VERSION
+        group["contents"] = np.frombuffer(json.dumps(contents).encode(), dtype=np.uint8)
+    with scratch.open("rb") as written:
+        os.fsync(written.fileno())
+    scratch.replace(path)
+
+
+@contextmanager
+def _renamed(mesh: fd.MeshGeometry, name: str) -> Iterator[None]:
+    """A checkpoint would take a second mesh of the same name for the first."""
+
+    def rename(own: str, topology: str) -> None:
+        mesh.name, mesh.topology.name = own, topology
+        mesh.topology_dm.setName(topology)
+
+    before = mesh.name, mesh.topology.name
+    rename(name, f"{name}_topology")
+    try:
+        yield
+    finally:
+        rename(*before)
+
+
+def read(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, fd.Function]]:
+    """Give the records and the Functions that `write` was given. Collective."""
+    contents = comm.bcast(on_root(comm, lambda: read_contents(Path(path))))
+    functions = {}
+    with DataOnlyCheckpoint(str(path), "r", comm=comm) as file:
+        meshes = {name: file.load_mesh(name) for name in contents["meshes"]}
+        for name, mesh in meshes.items():
+            set_names(mesh, **contents["meshes"][name])
+        for key, entry in contents["functions"].items():
+            parts = [file.load_function(meshes[entry["mesh"]], name) for name in entry["parts"]]
+            functions[key] = parts[0] if len(parts) == 1 else _join_bubbles(*parts)
+            functions[key].rename(entry["name"])
+    return contents["records"], functions
+
+
+def read_contents(path: Path) -> dict[str, Any]:
+    """Read the JSON of a saved result, on one rank."""
+    if not path.is_file():
+        raise ValueError(f"There is no file {path}.")
+    try:
+        with h5py.File(path, "r") as file:
+            version = int(file[GROUP].attrs["version"])
+            if version <= VERSION:
+                return json.loads(file[GROUP]["contents"][:].tobytes())
+    except (OSError, KeyError, ValueError) as error:
+        raise ValueError(f"{path} is damaged, or is not a result that firedrake-regularize saved.") from error
+    raise ValueError(f"{path} has format version {version}, but this release reads up to {VERSION}; upgrade it.")
+
+
+def _split_bubbles(function: fd.Function) -> list[fd.Function]:
+    """Store P1 + bubbles as P1 and P0 coefficients; Firedrake would project them, which is not exact."""
+    if not isinstance(function.ufl_element(), EnrichedElement):
+        return [function]
+    mesh = function.function_space().mesh()
+    parts = [fd.Function(fd.FunctionSpace(mesh, family, degree)) for family, degree in (("CG", 1), ("DG", 0))]
+    for part, columns in zip(parts, (slice(-1), slice(-1, None)), strict=True):
+        values = function.dat.data_ro_with_halos[function.cell_node_map().values_with_halo[:, columns]]
+        part.dat.data_wo_with_halos[part.cell_node_map().values_with_halo] = values
+    return parts
+
+
+def _join_bubbles(linear: fd.Function, bubbles: fd.Function) -> fd.Function:
+    mesh = linear.function_space().mesh()
+    bubble = fd.FiniteElement("Bubble", mesh.ufl_cell(), mesh.geometric_dimension + 1)
+    function = fd.Function(fd.FunctionSpace(mesh, linear.ufl_element() + bubble))
+    values = [part.dat.data_ro_with_halos[part.cell_node_map().values_with_halo] for part in (linear, bubbles)]
+    function.dat.data_wo_with_halos[function.cell_node_map().values_with_halo] = np.hstack(values)
+    return function

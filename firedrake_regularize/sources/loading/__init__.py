@@ -1,0 +1,1 @@
+"""The cutting and the quadrature that load a source exactly."""

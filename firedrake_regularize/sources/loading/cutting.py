@@ -1,0 +1,204 @@
+"""Cutting points, segments and triangles into pieces that each lie in one cell.
+
+Every rank holds the whole source and keeps the pieces in the cells that it owns.
+Whatever lies on a vertex, an edge, a facet or a partition boundary counts once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from ...cells.cells import Cells
+from ...cells.locate import clamp, find
+from ...cells.nodes import sum_by
+from ...cells.simplices import edge_lengths, measures
+from ...parallel import reduce
+
+#: A source this close to the domain, relative to its size or a cell's, is taken to be on the boundary.
+SLACK = 1e-10
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The pieces of a source on this rank.
+
+    Attributes
+    ----------
+    items, cells
+        For each piece, the point, segment or triangle that it is part of, and its cell.
+    corners
+        The pieces' vertices, in the barycentric coordinates of their cells.
+    sizes
+        The pieces' lengths or areas, or their shares of a point.
+    missing
+        For each item, the size of its part outside the whole mesh.
+    """
+
+    items: np.ndarray
+    cells: np.ndarray
+    corners: np.ndarray
+    sizes: np.ndarray
+    missing: np.ndarray
+
+
+def cut_points(cells: Cells, points: np.ndarray) -> Cut:
+    """Share each point equally among the cells that hold it."""
+    hits = find(cells, points, SLACK * cells.extent + 4 * cells.rounding)
+    nearest = reduce(cells.comm, hits.nearest(len(points)), MPI.MIN)
+    hits = hits.select(hits.distances <= nearest[hits.points] + cells.rounding)
+    holders = reduce(cells.comm, np.bincount(hits.points, minlength=len(points)))
+    beyond = hits.distances[:, None] > cells.rounding
+    corners = np.where(beyond, clamp(hits.barycentric), hits.barycentric)[:, None]
+    return Cut(hits.points, hits.cells, corners, 1 / holders[hits.points], (holders == 0).astype(float))
+
+
+def cut_segments(cells: Cells, segments: np.ndarray) -> Cut:
+    """Cut segments (n, 2, d) at the facets that they cross."""
+    items, owners, spans, missing = segment_spans(cells, segments)
+    ends = cells.barycentric(owners, segments[items])
+    corners = ends[:, :1] + spans[:, :, None] * (ends[:, 1:] - ends[:, :1])
+    # Far ends have large coordinates, whose rounding must not change the source's total.
+    corners[:, :, 0] = 1 - corners[:, :, 1:].sum(axis=2)
+    lengths = measures(segments)
+    return Cut(items, owners, corners, (spans[:, 1] - spans[:, 0]) * lengths[items], missing * lengths)
+
+
+def segment_spans(cells: Cells, segments: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Divide the parameter range [0, 1] of each segment among the cells.
+
+    Returns
+    -------
+    items, cells, spans
+        For each piece on this rank, its segment, its cell and its range.
+    missing
+        For each segment, the fraction that is in no cell of any rank.
+    """
+    lengths = measures(segments)
+    real = np.flatnonzero(lengths > 0)
+    normals = _normals((segments[real, 1] - segments[real, 0]) / lengths[real, None])
+    batches = []
+    for which, near in cells.tree.candidates(segments[real], SLACK * cells.extent + 4 * cells.rounding, normals):
+        heights = cells.heights(near)
+        # Slightly swollen cells leave no gaps; their overlaps are removed below.
+        swelling = SLACK + 4 * cells.rounding / heights
+        ends = cells.barycentric(near, segments[real[which]]) + swelling[:, None]
+        start, stop = ends[:, 0], ends[:, 1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            crossing = start / (start - stop)
+        enter = np.where(start < 0, np.where(stop < 0, 1, crossing), 0).max(axis=1)
+        leave = np.where(stop < 0, np.where(start < 0, 0, crossing), 1).min(axis=1)
+        inside = leave > enter
+        batches.append((real[which[inside]], near[inside], enter[inside], leave[inside]))
+    items, owners, enter, leave = map(np.concatenate, zip(*batches, strict=True))
+
+    everyone = cells.comm.allgather((items, enter, leave))
+    first = sum(len(part[0]) for part in everyone[: cells.comm.rank])
+    all_items, all_enter, all_leave = map(np.concatenate, zip(*everyone, strict=True))
+    all_enter = _remove_overlaps(all_items, all_enter, all_leave)
+    covered = sum_by(all_items, (all_leave - all_enter).clip(min=0), len(segments))
+    missing = np.where((1 - covered) * lengths > SLACK * lengths + 16 * cells.rounding, 1 - covered, 0)
+
+    enter = all_enter[first : first + len(items)]
+    kept = leave > enter
+    return items[kept], owners[kept], np.column_stack([enter, leave])[kept], missing
+
+
+def _normals(tangents: np.ndarray) -> np.ndarray | None:
+    if tangents.shape[1] == 1:
+        return None
+    if tangents.shape[1] == 2:
+        return (tangents[:, ::-1] * [1, -1])[:, None]
+    first = np.cross(tangents, np.eye(3)[np.abs(tangents).argmin(axis=1)])
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    return np.stack([first, np.cross(tangents, first)], axis=1)
+
+
+def _remove_overlaps(items: np.ndarray, enter: np.ndarray, leave: np.ndarray) -> np.ndarray:
+    """Start each range no earlier than the end of every range of its item that starts before it."""
+    by_start, by_end = np.lexsort((enter, items)), np.lexsort((leave, items))
+    place = np.empty_like(by_end)
+    place[by_end] = np.arange(len(by_end))
+    # Places rise from one item to the next, so one running maximum serves all items.
+    furthest = by_end[np.maximum.accumulate(place[by_start])][:-1]
+    later = by_start[1:]
+    trimmed = enter.copy()
+    trimmed[later] = np.maximum(enter[later], np.where(items[furthest] == items[later], leave[furthest], 0))
+    return trimmed
+
+
+def cut_triangles(cells: Cells, triangles: np.ndarray) -> Cut:
+    """Slice tetrahedra by the planes of triangles (n, 3, 3), and trim the slices to the triangles."""
+    areas, longest = measures(triangles), edge_lengths(triangles).max(axis=1)
+    real = np.flatnonzero(areas > 4 * cells.rounding * longest)
+    flat, altitudes = triangles[real], 2 * areas[real] / longest[real]
+    normals = np.cross(flat[:, 1] - flat[:, 0], flat[:, 2] - flat[:, 0]) / (2 * areas[real, None])
+    inward = np.cross(normals[:, None], np.roll(flat, -1, axis=1) - flat)
+    batches = []
+    for which, near in cells.tree.candidates(flat, 16 * cells.rounding, normals[:, None]):
+        offsets = cells.corners(near) - flat[which, :1]
+        levels = (offsets * normals[which, None]).sum(axis=2)
+        # A vertex is on the plane or off it for all of its cells alike, so the slices fit together.
+        uncertainty = 4 * cells.rounding * (1 + np.linalg.norm(offsets, axis=2) / altitudes[which, None])
+        levels[np.abs(levels) <= uncertainty] = 0
+        pairs, corners = slice_tetrahedra(levels, cells.exterior[near])
+        for side in range(3):
+            from_side = offsets - (flat[which, side] - flat[which, 0])[:, None]
+            depths = (from_side * inward[which, side, None]).sum(axis=2)
+            kept, corners = _trim(corners, np.einsum("nkv,nv->nk", corners, depths[pairs]))
+            pairs = pairs[kept]
+        sizes = measures(corners @ offsets[pairs])
+        pairs, corners, sizes = pairs[sizes > 0], corners[sizes > 0], sizes[sizes > 0]
+        batches.append((real[which[pairs]], near[pairs], corners, sizes))
+    items, owners, corners, sizes = map(np.concatenate, zip(*batches, strict=True))
+    missing = areas - reduce(cells.comm, sum_by(items, sizes, len(triangles)))
+    noise = 10 * SLACK * areas + 64 * cells.rounding * longest
+    return Cut(items, owners, corners, sizes, np.where(missing > noise, missing, 0))
+
+
+def _crossing(corners: np.ndarray, levels: np.ndarray, a: int, b: int) -> np.ndarray:
+    """Find the zero of a linear function on the edge from corner a to corner b."""
+    along = (levels[:, a] / (levels[:, a] - levels[:, b]))[:, None]
+    return (1 - along) * corners[:, a] + along * corners[:, b]
+
+
+def _triangles(
+    corners: np.ndarray, levels: np.ndarray, table: dict[int, list[list[tuple[int, int]]]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Make the triangles that a table lists for each number of negative corners.
+
+    Corners are numbered by rising level; (a, b) is the zero on an edge and (a, a) a corner.
+    """
+    order = levels.argsort(axis=1)
+    levels, corners = np.take_along_axis(levels, order, 1), np.take_along_axis(corners, order[:, :, None], 1)
+    below = (levels < 0).sum(axis=1)
+    parents, made = [], []
+    for count, shapes in table.items():
+        rows = np.flatnonzero(below == count)
+        points, values = corners[rows], levels[rows]
+        for shape in shapes:
+            parents.append(rows)
+            made.append(np.stack([points[:, a] if a == b else _crossing(points, values, a, b) for a, b in shape], 1))
+    return np.concatenate(parents), np.concatenate(made)
+
+
+def slice_tetrahedra(levels: np.ndarray, exterior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Triangulate the zero set of a linear function on each tetrahedron."""
+    # A facet in the plane goes to the cell below it; on the boundary there may be only one above.
+    alone = ((levels == 0).sum(axis=1) == 3) & (exterior & (levels > 0)).any(axis=1)
+    table = {
+        1: [[(0, 1), (0, 2), (0, 3)]],
+        2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+        3: [[(0, 3), (1, 3), (2, 3)]],
+    }
+    return _triangles(np.broadcast_to(np.eye(4), (len(levels), 4, 4)), np.where(alone[:, None], -levels, levels), table)
+
+
+def _trim(corners: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Keep the part of each triangle where a linear function is not negative."""
+    table = {
+        0: [[(0, 0), (1, 1), (2, 2)]],
+        1: [[(0, 1), (1, 1), (2, 2)], [(0, 1), (2, 2), (0, 2)]],
+        2: [[(0, 2), (1, 2), (2, 2)]],
+    }
+    return _triangles(corners, depths, table)

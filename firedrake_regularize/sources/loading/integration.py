@@ -1,0 +1,99 @@
+"""Adaptive quadrature over many simplices at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from ...cells.basis import monomials, quadrature
+from ...cells.simplices import edge_lengths
+from ...diagnostics import warn
+from ...parallel import anywhere, reduce
+
+#: Takes the numbers of n simplices and m points in each. Gives values (n, m * j, components) and the
+#: barycentric points of the cells (n, m * j, d + 1) at which they weigh the test function.
+Integrand = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+TOLERANCE = 1e-9
+MAX_BISECTIONS = 150
+MAX_POINTS = 2e7
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Integrals against `monomials`, ``[simplex, component, monomial]``, with what is left unresolved."""
+
+    values: np.ndarray
+    size: float
+    error: float
+    unbounded: bool
+
+
+def apply_rule(
+    integrand: Integrand, simplices: np.ndarray, corners: np.ndarray, degree: int, order: int, cost: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Average the moments and the absolute value of an integrand with one rule."""
+    points, weights = quadrature(corners.shape[1] - 1, order)
+    batch = max(1, 131072 // (cost * len(weights)))
+    moments, magnitudes = [], []
+    for start in range(0, max(len(simplices), 1), batch):
+        values, where = integrand(simplices[start : start + batch], points @ corners[start : start + batch])
+        values = values * weights.repeat(values.shape[1] // len(weights))[:, None]
+        moments.append(values.transpose(0, 2, 1) @ monomials(where, degree))
+        magnitudes.append(np.abs(values).sum(axis=(1, 2)))
+    return np.concatenate(moments), np.concatenate(magnitudes)
+
+
+def integrate(integrand: Integrand, corners: np.ndarray, sizes: np.ndarray, degree: int, cost: int = 1) -> Moments:
+    """Integrate against the monomials of a degree, bisecting simplices until two rules agree.
+
+    ``cost`` is the number of samples that the integrand takes for each point.
+    """
+    simplices = np.arange(len(corners))
+    orders, budget = (degree + 3, degree + 5), MAX_POINTS
+    for level in range(MAX_BISECTIONS + 1):
+        rough, _ = apply_rule(integrand, simplices, corners, degree, orders[0], cost)
+        fine, magnitudes = apply_rule(integrand, simplices, corners, degree, orders[1], cost)
+        if level == 0:
+            values = np.zeros_like(fine)
+            size, first_peak = float(magnitudes @ sizes), magnitudes.max(initial=0)
+        errors = np.abs(fine - rough).max(axis=(1, 2)) * sizes
+        again = errors > TOLERANCE * (magnitudes * sizes + 1e-3 * size / max(len(values), 1))
+        orders = (degree + 8, degree + 11)
+        if level:
+            budget -= 4 * cost * again.sum() * len(quadrature(corners.shape[1] - 1, orders[1])[1])
+        last = budget < 0 or level == MAX_BISECTIONS or not again.any()
+        done = ~again | last
+        np.add.at(values, simplices[done], fine[done] * sizes[done, None, None])
+        if last:
+            break
+        simplices, corners, sizes = simplices[again], corners[again], sizes[again]
+        if level:
+            simplices, corners, sizes = np.tile(simplices, 2), bisect(corners), np.tile(sizes / 2, 2)
+    return Moments(values, size, float(errors[again].sum()), bool((magnitudes[again] > 1e3 * first_peak).any()))
+
+
+def bisect(corners: np.ndarray) -> np.ndarray:
+    """Halve simplices at their longest edge, giving all first halves and then all second ones."""
+    ends = np.transpose(np.triu_indices(corners.shape[1], 1))[edge_lengths(corners).argmax(axis=1)]
+    rows = np.arange(len(corners))
+    middles = (corners[rows, ends[:, 0]] + corners[rows, ends[:, 1]]) / 2
+    halves = np.stack([corners, corners])
+    halves[0, rows, ends[:, 0]] = halves[1, rows, ends[:, 1]] = middles
+    return halves.reshape(-1, *corners.shape[1:])
+
+
+def check_accuracy(comm: MPI.Comm, name: str, *parts: Moments) -> None:
+    """Warn of an integral that is not resolved, and refuse one that may not exist. Collective."""
+    error, size = reduce(comm, [sum(part.error for part in parts), sum(part.size for part in parts)])
+    if error > 1e-4 * size and anywhere(comm, [part.unbounded for part in parts]):
+        raise ValueError(
+            f"The {name} grows without bound and its integral does not settle. If it is integrable, "
+            "list the points where it is infinite in singular_at."
+        )
+    if error > 1e-7 * size:
+        warn(
+            f"The {name} could be integrated only to a relative accuracy of about {error / size:.0e}. "
+            "List its singular points in singular_at, and let jumps lie on cell facets."
+        )

@@ -1,0 +1,81 @@
+"""Evaluating a function of x, written in UFL, at any points."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from ..base import format_point
+
+
+def as_expression(name: str, given: Any, mesh: fd.MeshGeometry) -> ufl.core.expr.Expr:
+    """Turn a number, a nested sequence or a function of x into UFL on a mesh."""
+    if callable(given) and not isinstance(given, ufl.core.expr.Expr):
+        try:
+            given = given(fd.SpatialCoordinate(mesh))
+        except (TypeError, ValueError, IndexError) as error:
+            raise ValueError(
+                f"The {name} failed for x in {mesh.geometric_dimension}D: {error}. It must take the one "
+                "vector x and be written in UFL, with Firedrake's sin, exp and conditional "
+                "rather than those of math or NumPy."
+            ) from error
+    given = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+    try:
+        return ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
+    except (TypeError, ValueError):
+        raise ValueError(f"The {name} must be a number or a function of x that returns UFL, not {given!r}.") from None
+
+
+@cache
+def _slots(cells: int, shape: tuple[int, ...]) -> fd.Function:
+    """Make a Function that is only storage: Firedrake interpolates slot by slot, with a compiled kernel."""
+    if shape:
+        mesh = _slots(cells, ()).function_space().mesh()
+        return fd.Function(fd.TensorFunctionSpace(mesh, "Quadrature", 63, shape=shape))
+    return fd.Function(fd.FunctionSpace(fd.UnitIntervalMesh(cells, comm=fd.COMM_SELF), "Quadrature", 63))
+
+
+class Sampler:
+    """A density or a flux, callable on arrays of points (..., d). It gives values (..., components)."""
+
+    def __init__(self, name: str, given: Any, mesh: fd.MeshGeometry, vector: bool = False) -> None:
+        self.name, self.dim = name, mesh.geometric_dimension
+        expression = as_expression(name, given, mesh)
+        if expression.ufl_shape == () and (not vector or self.dim == 1):
+            expression = ufl.as_vector([expression])
+        elif not vector or expression.ufl_shape != (self.dim,):
+            wanted = f"a vector of {self.dim} components" if vector else "a scalar"
+            raise ValueError(f"The {name} must be {wanted}, but has the shape {expression.ufl_shape}.")
+        if extract_coefficients(expression):
+            raise ValueError(
+                f"The {name} holds a Function, but a source must not depend on a mesh. "
+                "Write it in terms of x and Constants."
+            )
+        self._expression, self._x = expand_derivatives(expression), fd.SpatialCoordinate(mesh)
+        self._kernels: dict[int, Callable[[], fd.Function]] = {}
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        flat = points.reshape(-1, self.dim)
+        values = np.empty((len(flat), *self._expression.ufl_shape))
+        size = 128 if len(flat) <= 8192 else 4096
+        x = _slots(size, (self.dim,))
+        if size not in self._kernels:
+            target = _slots(size, self._expression.ufl_shape).function_space()
+            interpolation = fd.interpolate(ufl.replace(self._expression, {self._x: x}), target)
+            self._kernels[size] = lambda: fd.assemble(interpolation)
+        room = x.node_set.size
+        for start in range(0, len(flat), room):
+            batch = flat[start : start + room]
+            x.dat.data_wo.reshape(room, -1)[: len(batch)] = batch
+            values[start : start + room] = self._kernels[size]().dat.data_ro.reshape(room, -1)[: len(batch)]
+        if not np.isfinite(values).all():
+            where = flat[np.argwhere(~np.isfinite(values))[0, 0]]
+            raise ValueError(
+                f"The {self.name} is not finite at {format_point(where)}. It may be infinite only at "
+                "isolated points, which a VolumeSource or FluxSource takes as singular_at."
+            )
+        return values.reshape(*points.shape[:-1], values.shape[1])

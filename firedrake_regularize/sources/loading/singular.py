@@ -1,0 +1,126 @@
+"""Quadrature over cells for a function that is infinite at given points.
+
+The part of a cell around such a point is divided into cones with their tip there. Along each
+ray, shells shrink geometrically. Their integrals then form a geometric series, whose sum
+stands for the part that is too close to the tip to be sampled in double precision.
+"""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ...cells.basis import quadrature
+from ...cells.cells import Cells
+from ...cells.locate import clamp, find
+from ...cells.simplices import barycentric, edge_lengths, invert
+from ...parallel import collectively, reduce
+from .integration import Moments, bisect, integrate
+from .sampling import Sampler
+
+SHELLS = 16
+POINTS_PER_SHELL = 12
+
+
+def cell_moments(cells: Cells, sampler: Sampler, singular: np.ndarray, degree: int) -> tuple[np.ndarray, list[Moments]]:
+    """Integrate a function against the monomials of each owned cell; also give the parts' accuracy."""
+    (owners, corners), (cone_owners, tips, bases, cone_volumes) = _divide(cells, singular)
+
+    def plain(pieces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return sampler(points), cells.barycentric(owners[pieces], points)
+
+    def along_rays(cones: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, where = _rays(sampler, tips[cones, None], points, degree)
+        return values, cells.barycentric(cone_owners[cones], where)
+
+    parts = [
+        integrate(plain, corners, invert(corners)[1], degree),
+        integrate(along_rays, bases, cone_volumes, degree, cost=SHELLS * POINTS_PER_SHELL // 4),
+    ]
+    moments = np.zeros((len(cells), *parts[0].values.shape[1:]))
+    np.add.at(moments, owners, parts[0].values)
+    np.add.at(moments, cone_owners, parts[1].values)
+    return moments, parts
+
+
+def _divide(cells: Cells, singular: np.ndarray) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
+    """Divide the cells into simplices free of singular points, and cones far from all but their tip."""
+    owners, corners = np.arange(len(cells)), cells.corners()
+    tree = cKDTree(singular)
+    plain, cones = [(owners[:0], corners[:0])], [(owners[:0], corners[:0, 0], corners[:0, 1:], np.empty(0))]
+    while len(owners):
+        distances, nearest = tree.query(corners.mean(axis=1), k=2)
+        diameters = edge_lengths(corners).max(axis=1)
+        near = distances[:, 0] <= diameters
+        crowded = near & (distances[:, 1] < 3 * diameters) & (diameters > 256 * cells.rounding)
+        rows = np.flatnonzero(near & ~crowded)
+        tips = singular[nearest[rows, 0]]
+        inverse, volumes = invert(corners[rows])
+        shares = barycentric(tips[:, None], corners[rows, 0], inverse)[:, 0]
+        noise = 64 * cells.rounding * np.abs(inverse).sum(axis=(1, 2))[:, None]
+        holds = (shares >= -noise).all(axis=1)
+        shares = clamp(np.where(shares > np.minimum(noise, 0.1), shares, 0))
+        for vertex in range(cells.dim + 1):
+            real = holds & (shares[:, vertex] > 0)
+            bases = np.delete(corners[rows[real]], vertex, axis=1)
+            cones.append((owners[rows[real]], tips[real], bases, (volumes * shares[:, vertex])[real]))
+        free = ~crowded
+        free[rows[holds]] = False
+        plain.append((owners[free], corners[free]))
+        owners, corners = np.tile(owners[crowded], 2), bisect(corners[crowded])
+    return tuple(map(np.concatenate, zip(*plain, strict=True))), tuple(map(np.concatenate, zip(*cones, strict=True)))
+
+
+def _closest_sample(tips: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Give the distance from a tip below which the rounding of coordinates spoils the samples."""
+    return np.maximum(1e-9 * np.abs(tips).max(axis=-1), 1e-12 * lengths)
+
+
+def _rays(sampler: Sampler, tips: np.ndarray, ends: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Replace the function on each ray by values at degree + 1 points that have the same moments."""
+    count, per_cone, dim = ends.shape
+    rays = ends - tips
+    lengths = np.linalg.norm(rays, axis=2)
+    ratio = ((_closest_sample(tips, lengths) / lengths) ** (1 / SHELLS)).clip(0.25, 0.9)[..., None, None]
+    points, weights = quadrature(1, 2 * POINTS_PER_SHELL - 1)
+    outer = ratio ** np.arange(SHELLS)[:, None]
+    radii = outer * (ratio + (1 - ratio) * points[:, 1])
+    values = sampler(tips[:, :, None, None] + radii[..., None] * rays[:, :, None, None])
+    values *= (outer * (1 - ratio) * weights * dim * radii ** (dim - 1))[..., None]
+    moments = []
+    for power in range(degree + 1):
+        shells = values.sum(axis=3)
+        moments.append(shells.sum(axis=2) + _tail(shells, ratio[..., 0] ** (dim + power)))
+        values *= radii[..., None]
+    nodes = quadrature(1, 2 * degree + 1)[0][:, 1]
+    lumped = np.linalg.inv(np.vander(nodes, increasing=True).T) @ np.stack(moments, axis=2)
+    where = tips[:, :, None] + nodes[:, None] * rays[:, :, None]
+    size = per_cone * (degree + 1)
+    return lumped.reshape(count, size, values.shape[-1]), where.reshape(count, size, dim)
+
+
+def _tail(shells: np.ndarray, smooth_decay: np.ndarray) -> np.ndarray:
+    """Continue the sum of two geometric series: a smooth part's, of known ratio, and the singular part's."""
+    earlier, later = (shells[:, :, k] - smooth_decay * shells[:, :, k - 1] for k in (-2, -1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        decay = later / earlier
+    decay = np.where((decay > 0) & (decay < 1), decay, 0)
+    return (smooth_decay * shells[:, :, -1] + later * decay / (1 - decay)) / (1 - smooth_decay)
+
+
+def growth(cells: Cells, sampler: Sampler, singular: np.ndarray) -> tuple[float, np.ndarray | None]:
+    """Measure the largest a for which the function grows like distance^-a, and say where. Collective."""
+    hits = find(cells, singular, 64 * cells.rounding)
+    tips = singular[hits.points]
+    # Off the centroid, which may be the singular point itself or lie on a line of symmetry.
+    spread = np.sqrt(np.arange(2.0, cells.dim + 3))
+    rays = spread / spread.sum() @ cells.corners(hits.cells) - tips
+    lengths = np.linalg.norm(rays, axis=1)
+    steps = (_closest_sample(tips, lengths) / lengths).clip(max=0.1)[:, None] * [1, 8]
+    sizes = collectively(cells.comm, lambda: np.abs(sampler(tips[:, None] + steps[..., None] * rays[:, None])))
+    nearer, further = np.zeros((2, len(singular)))
+    np.add.at(nearer, hits.points, sizes[:, 0].sum(axis=1))
+    np.add.at(further, hits.points, sizes[:, 1].sum(axis=1))
+    nearer, further = reduce(cells.comm, [nearer, further])
+    powers = np.log(np.divide(nearer, further, out=np.ones_like(nearer), where=nearer * further > 0)) / np.log(8)
+    if not (powers > 0).any():
+        return 0.0, None
+    return round(float(powers.max()), 3), singular[powers.argmax()]

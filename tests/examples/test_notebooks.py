@@ -1,0 +1,101 @@
+"""Each notebook runs in a kernel of its own, and its numbers bear out what its text says."""
+
+import json
+import re
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pytest
+from domains import fresh_environment
+from nbclient import NotebookClient
+from pytest import approx
+
+ROOT = Path(__file__).parents[2]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def execute(name, expression, first=""):
+    """Run a notebook and then some more code in its kernel; give an expression's value and all outputs."""
+    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
+    ask = f"import json\nprint(json.dumps(({expression}), default=lambda array: array.tolist()))"
+    notebook.cells += [nbformat.v4.new_code_cell(first), nbformat.v4.new_code_cell(ask)]
+    environment = fresh_environment()
+    environment.pop("MPLBACKEND", None)
+    client = NotebookClient(notebook, timeout=600)
+    # When nbclient answers Output widgets it can miss a reply and hang. Without that, their outputs go to the cell.
+    client.comm_open_handlers["jupyter.widget"] = lambda message: None
+    client.execute(env=environment)
+
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert not [o for o in outputs if o["output_type"] == "error" or "Warning" in o.get("text", "")]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    return json.loads(notebook.cells[-1].outputs[0].text), outputs
+
+
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
+def test_a_notebook_is_tested_and_clean_and_its_links_hold(file):
+    notebook = nbformat.read(file, as_version=4)
+    nbformat.validate(notebook)
+    assert f"test_{file.stem}" in globals()
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    links = re.findall(r"\]\((\S+\.ipynb)\)", "\n".join(cell.source for cell in notebook.cells))
+    assert all((file.parent / link).exists() for link in links)
+
+
+def test_first_tour():
+    (total, error, value), outputs = execute("first_tour", "projection.total, error, at_half_radius(solution.function)")
+    assert total == approx(1, rel=1e-12) and error < 2.5 * 0.01 and value == approx(0.110318, rel=2e-3)
+    assert any("stage 2" in output.get("text", "") for output in outputs)
+    assert any("Solution, converged" in output.get("data", {}).get("text/html", "") for output in outputs)
+
+
+def test_choosing_p_and_pair():
+    (rates, refusal, cells, pairs, totals), _ = execute(
+        "choosing_p_and_pair",
+        "list(rates.items()), refusal, [run.history[-1].cells for run in runs.values()],"
+        "[(result.total, result.function.dat.data_ro.min()) for result in pairs.values()], list(totals.values())",
+    )
+    assert [rate for _, rate in rates] == approx([2 / p - 1 for p, _ in rates], abs=0.01)
+    assert "1 < p < 2" in refusal and cells[0] > cells[1] > cells[2]
+    assert all(total == approx(1, rel=1e-12) and least < 0 for total, least in pairs)
+    assert totals[0] == approx(1, rel=1e-12) and abs(totals[1] - 1) > 0.01
+
+
+def test_lines_and_surfaces():
+    (totals, converged, p), _ = execute(
+        "lines_and_surfaces", "[plane.total, space.total], plane.converged and space.converged, space.p"
+    )
+    assert totals == approx([0.4 * np.pi - 0.5, 0.08], abs=1e-8) and converged and p == approx(4 / 3)
+
+
+def test_interactive():
+    moves = """
+seen = []
+for values in ([0.5, 0.5, 1.33, 12], [0.5, 0.5, 1.33, 24], [0.5, 0.5, 2, 24], [0.5, 0.5, 2, 12], [0, 0, 2, 12]):
+    for control, value in zip(explorer.children, values):
+        control.value = value
+    seen.append((explorer.result.estimate, explorer.result.total))
+"""
+    seen, _ = execute("interactive", "seen", first=moves)
+    estimates, totals = np.transpose(seen)
+    assert totals == approx(1, rel=1e-12)
+    assert [estimates[0] / estimates[1], estimates[3] / estimates[2]] == approx([np.sqrt(2), 1], rel=0.01)
+    assert estimates[4] > 1.5 * estimates[3]
+
+
+def test_channel_discharge():
+    (exact, adapted, ratios, rows), _ = execute(
+        "channel_discharge",
+        "exact(*GAUGE), adapted, centreline / exact(x, 5), [(key[0], totals[key], readings[key]) for key in totals]",
+    )
+    assert exact == approx(0.20997, abs=5e-6) and adapted == approx(exact, rel=1e-3)
+    assert np.array(ratios) == approx(1, rel=0.005)
+    projected, gaussian = (np.array([row[1:] for row in rows if row[0] == name]) for name in ("projected", "gaussian"))
+    assert projected[:, 0] == approx(1, rel=1e-12) and projected[:, 1] == approx(exact, rel=0.01)
+    assert np.ptp(gaussian[:, 0]) > 0.1 and gaussian[:, 1] == approx(exact * gaussian[:, 0], rel=0.02)
+
+
+def test_darcy_wells():
+    (converged, outflow, error), _ = execute("darcy_wells", "solution.converged, outflow, error")
+    assert converged and outflow == approx(0.2, rel=1e-10) and error < 2.5 * 0.02

@@ -1,0 +1,107 @@
+"""Anisotropic remeshing with Mmg."""
+
+import firedrake as fd
+import numpy as np
+import petsctools
+import pytest
+import stretched_cells
+from domains import cell_count, disk, two_layers, unit_mesh, value_at
+from firedrake import ds, dx
+from firedrake.petsc import PETSc
+from pytest import approx
+
+import firedrake_regularize as fr
+from firedrake_regularize.cells.cells import cells_of
+from firedrake_regularize.refinement.metric import mmg
+
+LINE = fr.LineSource([(0.15, 0.2), (0.85, 0.7)])
+
+
+def test_a_missing_mmg_is_named():
+    if PETSc.Sys.hasExternalPackage("mmg"):
+        with pytest.raises(ValueError, match="needs a PETSc with.*--download-no-such-remesher"):
+            mmg.require("no-such-remesher")
+    else:
+        with pytest.raises(ValueError, match="--download-mmg"):
+            fr.MetricRefiner()
+
+
+needs_mmg = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mmg"), reason="PETSc has no Mmg")
+
+
+@needs_mmg
+@pytest.mark.parametrize("name, tol, gain", [("line", 0.015, 10), ("parabola", 0.015, 3), ("plane", 0.08, 1.5)])
+def test_fewer_cells_at_equal_true_error(name, tol, gain):
+    found = stretched_cells.compare(name, tol)
+    assert found.stretched.converged and found.true_errors[0] <= 2 * tol and found.gain > gain
+
+
+@needs_mmg
+@pytest.mark.mpi
+@pytest.mark.parametrize("dim", [2, 3])
+def test_ids_survive_and_fine_meshes_coarsen(dim):
+    mesh = two_layers(40 if dim == 2 else 2, dim)
+    source = fr.LineSource(np.array([(0.15, 0.2, 0.3), (0.85, 0.7, 0.6)])[:, :dim])
+    result = fr.regularize(source, mesh, rtol=0.8, refiner=fr.MetricRefiner())
+    x = fd.SpatialCoordinate(result.mesh)
+    assert [fd.assemble(x[0] * dx(i)) for i in (1, 2)] == approx([1 / 8, 3 / 8])
+    assert [fd.assemble((1 + x[i // 2]) * ds(i + 1)) for i in range(2 * dim)] == approx([1, 2] * dim)
+    assert dim == 3 or cell_count(result.mesh) < cell_count(mesh) / 3
+
+
+@needs_mmg
+def test_cells_are_stretched_along_the_source_and_round_at_points_ends_and_corners():
+    source = fr.LineSource([(0.1, 0.2), (0.9, 0.3), (0.8, 0.9)]) + fr.PointSource((0.3, 0.7))
+    result = fr.regularize(source, unit_mesh(2, 4), 1.5, tol=0.02, refiner=fr.MetricRefiner())
+    cells = cells_of(result.mesh)
+    stretch = cells.diameters / cells.heights().min(axis=1)
+    assert stretch[result.mesh.locate_cell((0.5, 0.25), tolerance=1e-9)] > 10
+    for place in [(0.1, 0.2), (0.9, 0.3), (0.3, 0.7)]:
+        assert stretch[result.mesh.locate_cell(place, tolerance=1e-9)] < 6
+
+
+@needs_mmg
+def test_the_blunt_corners_of_a_polygon_stay():
+    polygon = fd.UnitDiskMesh(2)
+    result = fr.regularize(fr.LineSource(LINE.segments - 0.3), polygon, tol=0.03, refiner=fr.MetricRefiner())
+    assert result.mesh is not polygon
+    assert fd.assemble(1 * dx(result.mesh)) == approx(fd.assemble(1 * dx(polygon)), rel=1e-12)
+
+
+@needs_mmg
+def test_stage_two_continues_from_the_stretched_mesh():
+    problem, source = fr.EllipticProblem(dirichlet={"rim": 0}), fr.LineSource([(-0.5, 0), (0.5, 0)])
+    solution = fr.regularize_then_solve(problem, source, disk(), 0.02, refiner=fr.MetricRefiner())
+    # The images of a source on a diameter contribute nothing at the centre.
+    assert solution.converged and solution.history[0].cells == solution.regularization.history[-1].cells
+    assert value_at(solution.function, (0, 0)) == approx((1 + np.log(2)) / (2 * np.pi), rel=0.01)
+
+
+@needs_mmg
+def test_the_users_metric_and_remesher():
+    """The remesher makes the PETSc call that Animate makes, on the mesh and the metric as they are given."""
+    given = []
+
+    def remesh(mesh, metric):
+        given.append(metric)
+        plex = mesh.topology_dm.clone()
+        values = np.empty_like(metric.dat.data_ro)
+        values[mesh.cell_closure[:, :3] - plex.getDepthStratum(0)[0]] = metric.dat.data_ro[
+            metric.cell_node_map().values
+        ]
+        options = {"dm_adaptor": "mmg", "dm_plex_metric_gradation_factor": 10}
+        with petsctools.inserted_options(parameters=options, options_prefix=""):
+            plex.metricSetFromOptions()
+            return fd.Mesh(plex.adaptMetric(PETSc.Vec().createWithArray(values), "Face Sets"))
+
+    mesh = unit_mesh(2, 4)
+    fine_in_y = fd.Function(fd.TensorFunctionSpace(mesh, "CG", 1)).assign(fd.Constant([[1, 0], [0, 0.05**-2]]))
+    result = fr.regularize(LINE, mesh, tol=0.03, refiner=fr.MetricRefiner(metric=fine_in_y, remesh=remesh))
+    assert result.converged and given[0].function_space() == fine_in_y.function_space()
+    assert all(np.linalg.eigvalsh(m.dat.data_ro - fine_in_y.dat.data_ro[0]).min() > -1e-6 for m in given)
+    assert np.ptp(cells_of(result.mesh).corners()[..., 1], axis=1).max() < 0.1
+
+    with pytest.raises(ValueError, match="changed the domain"):
+        fr.regularize(LINE, mesh, tol=0.03, refiner=fr.MetricRefiner(remesh=lambda *_: fd.SquareMesh(4, 4, 2)))
+    with pytest.raises(ValueError, match="positive definite"):
+        fr.regularize(LINE, mesh, tol=0.03, refiner=fr.MetricRefiner(metric=fd.Function(fine_in_y.function_space())))

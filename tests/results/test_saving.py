@@ -1,0 +1,98 @@
+"""Saving and loading results."""
+
+from pathlib import Path
+
+import firedrake as fd
+import h5py
+import pytest
+from domains import cell_count, disk, unit_mesh
+from firedrake import dx
+from models import darcy
+from pytest import approx
+
+import firedrake_regularize as fr
+
+WELL = fr.PointSource((0.3, 0.1))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return fd.COMM_WORLD.bcast(tmp_path) / "result.h5"
+
+
+def signature(function):
+    x = fd.SpatialCoordinate(function.function_space()[0].mesh())
+    return [fd.assemble(fd.inner(function, function) * weight * dx) for weight in (1, x[0] + 2)]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "problem, options",
+    [
+        (fr.EllipticProblem(dirichlet={"rim": 0}), {}),
+        (darcy, {"pair": "P1", "refiner": lambda mesh, marks: mesh.refine_marked_elements(marks)}),
+    ],
+)
+def test_a_solution_comes_back_whole(path, problem, options):
+    saved = fr.regularize_then_solve(problem, WELL, disk(), 0.02, **options)
+    saved.save(path)
+    loaded = fr.load(path)
+    assert fd.COMM_WORLD.rank or "converged" in repr(loaded), "one rank alone can print a result"
+    assert len(saved.history) > 1 and loaded.history == saved.history and repr(loaded) == repr(saved)
+    assert signature(loaded.function) == approx(signature(saved.function), rel=1e-10)
+    for name in ("function", "residual", "indicators"):
+        found, expected = (signature(getattr(result.regularization, name)) for result in (loaded, saved))
+        assert found == approx(expected, rel=1e-13)
+    further = fr.regularize(WELL, loaded.regularization.mesh, tol=0.01, dirichlet="rim")
+    assert further.converged and cell_count(further.mesh) > cell_count(loaded.regularization.mesh)
+
+
+@pytest.mark.mpi
+def test_another_number_of_ranks_reads_the_file(path):
+    saved = fr.regularize(WELL, unit_mesh(2, 3), tol=0.1)
+    saved.save(path)
+    assert signature(fr.load(path, fd.COMM_SELF).residual) == approx(signature(saved.residual), rel=1e-13)
+
+
+@pytest.mark.mpi
+def test_format_1_still_opens():
+    """Saved on one rank: Poisson's equation on UnitSquareMesh(2, 2), a unit source at (0.3, 0.1), tol=0.1."""
+    solution = fr.load(Path(__file__).parent / "data" / "format_1.h5")
+    first = solution.regularization
+    assert solution.converged and first.p == approx(4 / 3)
+    assert [cell_count(result.mesh) for result in (first, solution)] == [
+        first.history[-1].cells,
+        solution.history[-1].cells,
+    ]
+    assert fd.assemble(sum(z**4 for z in fd.grad(first.residual)) * dx) ** 0.75 == approx(first.estimate, rel=1e-10)
+    again = fr.regularize(WELL, first.mesh, dirichlet="on_boundary")
+    assert fd.errornorm(again.function, first.function) < 1e-6 * fd.norm(first.function)
+    assert fd.assemble(solution.function * dx) > 0
+
+
+def test_a_failed_save_leaves_the_old_file(path):
+    result = fr.regularize(WELL, unit_mesh(2, 3))
+    result.save(path)
+    before = path.read_bytes()
+    with pytest.raises(TypeError):
+        type(result)(**{**vars(result), "reason": object()}).save(path)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.mpi
+def test_bad_files_are_refused(path):
+    result, comm = fr.regularize(WELL, unit_mesh(2, 3)), fd.COMM_WORLD
+    with pytest.raises(ValueError, match="no file"):
+        fr.load(path)
+    with pytest.raises(ValueError, match="folder that exists"):
+        result.save(path / "deeper")
+    result.save(path)
+    if comm.rank == 0:
+        with h5py.File(path, "r+") as file:
+            file["firedrake_regularize"].attrs["version"] = 99
+    with pytest.raises(ValueError, match="format version 99"):
+        fr.load(path)
+    if comm.rank == 0:
+        path.write_bytes(path.read_bytes()[:2000])
+    with pytest.raises(ValueError, match="damaged"):
+        fr.load(path)
