@@ -1,10 +1,10 @@
 """The public names."""
 
-from .adaptivity import Doerfler as Doerfler
-from .adaptivity import Maximum as Maximum
-from .adaptivity import Step as Step
-from .algorithm import regularize as regularize
-from .algorithm import regularize_then_solve as regularize_then_solve
+from .adaptivity.loop import Step as Step
+from .adaptivity.marking import Doerfler as Doerfler
+from .adaptivity.marking import Maximum as Maximum
+from .algorithm.stage_one import regularize as regularize
+from .algorithm.two_stages import regularize_then_solve as regularize_then_solve
 from .diagnostics import ProjectionError as ProjectionError
 from .diagnostics import RegularizationWarning as RegularizationWarning
 from .files import read_lines as read_lines
@@ -16,12 +16,12 @@ from .plotting import plot_function as plot_function
 from .plotting import plot_history as plot_history
 from .plotting import plot_mesh as plot_mesh
 from .plotting import plot_overview as plot_overview
-from .problems import EllipticProblem as EllipticProblem
+from .problems.elliptic import EllipticProblem as EllipticProblem
 from .projection import Projection as Projection
 from .projection import ProjectionSolver as ProjectionSolver
-from .refinement import MetricRefiner as MetricRefiner
-from .refinement import NetgenRefiner as NetgenRefiner
-from .refinement import PlexRefiner as PlexRefiner
+from .refinement.bisection import NetgenRefiner as NetgenRefiner
+from .refinement.bisection import PlexRefiner as PlexRefiner
+from .refinement.metric.refiner import MetricRefiner as MetricRefiner
 from .results import Regularization as Regularization
 from .results import Solution as Solution
 from .results import load as load

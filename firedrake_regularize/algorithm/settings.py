@@ -13,7 +13,7 @@ from ..diagnostics import warn
 from ..meshes.labels import Boundary, boundary_ids
 from ..projection.duality import DualityMap, duality_map
 from ..projection.exponent import default_p
-from ..refinement import NetgenRefiner
+from ..refinement.bisection import NetgenRefiner
 from ..sources.base import Source
 
 MAX_STEPS = 200

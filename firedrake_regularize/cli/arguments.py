@@ -102,12 +102,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_domain(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("domain").add_argument
     add("--domain", choices=DOMAINS, metavar="NAME", help=f"a unit domain: {', '.join(DOMAINS)}")
-    add(
-        "--mesh",
-        type=values.path,
-        metavar="FILE",
-        help="a .msh or .vol mesh, .step or .brep geometry, or .h5 checkpoint",
-    )
+    add("--mesh", type=values.path, metavar="FILE", help="a .msh or .vol mesh, .step or .brep geometry, or checkpoint")
     add("--mesh-size", type=values.positive, metavar="H", help="the first cell size, for a geometry or a --domain")
     add("--mesh-name", metavar="NAME", help="which mesh of a checkpoint that holds several")
 
@@ -127,14 +122,7 @@ def _add_sources(parser: argparse.ArgumentParser) -> None:
     add(group, "--weight", values.number, "W", "multiply its strength by W; a sink is negative")
     add(group, "--columns", str.strip, "ROLES", "the roles of its columns: x=east,weight=-pumping or weight,x,y,z")
     add(group, "--part", str.strip, "NAME", "its sheet of a workbook, or its Gmsh physical group")
-    add(
-        group,
-        "--decimal",
-        str,
-        "MARK",
-        "its decimal mark, . or , where the numbers leave that open",
-        choices=(".", ","),
-    )
+    add(group, "--decimal", str, "MARK", "its decimal mark, . or , if the numbers leave that open", choices=(".", ","))
 
 
 def _add_equation(parser: argparse.ArgumentParser) -> None:
@@ -148,14 +136,7 @@ def _add_equation(parser: argparse.ArgumentParser) -> None:
     add("--reaction", type=values.number, metavar="C", help="the coefficient c (default 0)")
     add("--forcing", type=values.number, metavar="G", help="a uniform source g, such as recharge (default 0)")
     for flag, text in (("--dirichlet", "the value of u"), ("--neumann", "the inflow K du/dn")):
-        add(
-            flag,
-            type=values.condition,
-            action="append",
-            default=[],
-            metavar="WHERE=VALUE",
-            help=f"{text}; may be repeated",
-        )
+        add(flag, type=values.condition, action="append", default=[], metavar="WHERE=VALUE", help=f"{text}; repeatable")
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
@@ -168,21 +149,10 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     )
     add("--p", "-p", type=values.exponent, help="errors are measured in W^{1,p}, 1 < p <= 2 (default: by the sources)")
     add("--pair", type=str.upper, choices=("P0", "P1"), help="the regularized source's elements (default P0)")
-    add(
-        "--degree",
-        type=values.count,
-        choices=range(1, 7),
-        metavar="N",
-        help="the degree of the solution's elements (default 2)",
-    )
+    add("--degree", type=values.count, choices=range(1, 7), metavar="N", help="of the solution's elements (default 2)")
     add("--stage-one", action="store_true", help="only regularize the sources, and solve no equation")
     add("--max-steps", type=values.count, metavar="N", help="stop a stage after N steps")
-    add(
-        "--max-dofs",
-        type=values.count,
-        metavar="N",
-        help="stop a stage before it has more than N unknowns, with the result so far",
-    )
+    add("--max-dofs", type=values.count, metavar="N", help="stop a stage before it has more than N unknowns")
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:

@@ -5,12 +5,13 @@ from typing import Any
 
 import firedrake as fd
 
-from ..algorithm import regularize, regularize_then_solve
+from ..algorithm.stage_one import regularize
+from ..algorithm.two_stages import regularize_then_solve
 from ..files import read_mesh
 from ..files.access import listed
 from ..files.tables.shapes import Pieces
 from ..meshes.labels import FACET_LABEL, WHOLE_BOUNDARY, boundary_ids, label_ids, names
-from ..problems import EllipticProblem
+from ..problems.elliptic import EllipticProblem
 from ..results import Regularization, Solution
 from ..sources import LineSource, PointSource, Source, SurfaceSource
 from .arguments import DEFAULT_RTOL

@@ -20,11 +20,6 @@ class CompatiblePair:
     boundary: Boundary
     fixed: np.ndarray
 
-    @property
-    def dofs(self) -> int:
-        """The size of the mixed problem."""
-        return int(self.G_n.dim() + self.V_m.dim())
-
 
 def compatible_pair(mesh: fd.MeshGeometry, name: str, boundary: Boundary, test_degree: int | None) -> CompatiblePair:
     """Make the pair P0/(P1 + bubbles) or P1/P2, or either with Lagrange tests of a higher degree."""
