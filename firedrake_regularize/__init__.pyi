@@ -31,5 +31,6 @@ from .sources import PointSource as PointSource
 from .sources import Source as Source
 from .sources import SurfaceSource as SurfaceSource
 from .sources import VolumeSource as VolumeSource
+from .sources.ring import RingSource as RingSource
 
 __version__: str
