@@ -5,6 +5,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from firedrake.mesh import plex_from_cell_list
 from netgen.occ import Circle, OCCGeometry, Sphere
 
 
@@ -44,6 +45,27 @@ def two_layers(n=4, dim=2):
     sides = [fd.Function(space).interpolate(fd.conditional(side, 1, 0)) for side in (x[0] < 0.5, x[0] > 0.5)]
     # A RelabeledMesh has read-only coordinates.
     return fd.Mesh(fd.Function(fd.RelabeledMesh(mesh, sides, [1, 2]).coordinates))
+
+
+def with_facet_ids(n, ids, dim=2, sides=True):
+    """The unit square or cube. A facet has an id if the id's test holds at all of its corners."""
+    serial = unit_mesh(dim, n, comm=fd.COMM_SELF).coordinates
+    points = serial.dat.data_ro
+    plex = plex_from_cell_list(dim, serial.cell_node_map().values, points, fd.COMM_WORLD)
+    plex.createLabel("Face Sets")
+    tests = {side + 1: lambda *x, side=side: x[side // 2] == side % 2 for side in range(2 * dim * sides)} | ids
+    first = plex.getDepthStratum(0)[0]
+    for facet in range(*plex.getHeightStratum(1)):
+        corners = points[plex.getTransitiveClosure(facet)[0][-dim:] - first]
+        for label, test in tests.items():
+            if all(test(*corner) for corner in corners):
+                plex.setLabelValue("Face Sets", facet, label)
+    return fd.Mesh(plex)
+
+
+def river(x, y):
+    """A line of length 1/2 that ends inside the unit square."""
+    return x == 0.5 and 0.25 <= y <= 0.75
 
 
 def apply(source, mesh, test=lambda x: 1, degree=1):

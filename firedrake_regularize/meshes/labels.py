@@ -8,14 +8,16 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..cells.cells import notes
+from ..cells.cells import cells_of, notes, stratum
+from ..parallel import anywhere
 
 FACET_LABEL = "Face Sets"
 CELL_LABEL = "Cell Sets"
 WHOLE_BOUNDARY = "on_boundary"
 
 Region = int | str | Iterable[int | str]
-Boundary = str | tuple[int, ...]
+#: ``"on_boundary"``, or ids. Only beside the ids of interior facets does ``"on_boundary"`` stand in the tuple.
+Boundary = str | tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -64,35 +66,74 @@ def _resolve(region: Any, kind: str, known: list[int], named: dict[str, list[int
     elif isinstance(region, numbers.Integral) and not isinstance(region, bool):
         if region in known:
             return {int(region)}
-    elif isinstance(region, Iterable):
+    elif isinstance(region, Iterable) and not isinstance(region, fd.bcs.BCBase | fd.EquationBC):
         return set().union(*(_resolve(part, kind, known, named) for part in region))
     also = f" and the names {sorted(named)}" if named else ""
     raise ValueError(f"The mesh has no {kind} {region!r}. It has the ids {known}{also}.")
 
 
+def _leaves(region: Any) -> list[Any]:
+    """Undo any nesting. Strings and conditions can be iterated too, but stand for themselves."""
+    if isinstance(region, str | fd.bcs.BCBase | fd.EquationBC) or not isinstance(region, Iterable):
+        return [region]
+    return [leaf for part in region for leaf in _leaves(part)]
+
+
+def _boundary(labels: set[Any]) -> Boundary:
+    return (
+        WHOLE_BOUNDARY if labels == {WHOLE_BOUNDARY} else tuple(sorted(labels, key=lambda x: (isinstance(x, str), x)))
+    )
+
+
+def _held_by(condition: fd.DirichletBC) -> set[Any]:
+    """Find the boundaries on all of which a condition holds. Collective."""
+    space = condition.function_space()
+    # Several ids in one tuple are where boundaries meet, which has no area.
+    parts = [set(_leaves(part)) for part in condition.sub_domain]
+    declared = {label for part in parts if len(part) == 1 for label in part}
+    try:
+        held = condition.nodes
+    except LookupError:  # Firedrake knows no such id, and `boundary_ids` will say so
+        return declared
+    known = {WHOLE_BOUNDARY, *label_ids(space.mesh(), FACET_LABEL)}
+
+    def holds(label: Any) -> bool:
+        nodes = fd.bcs.BCBase(space, label).nodes
+        return not anywhere(space.comm, ~np.isin(nodes[nodes < space.node_set.size], held))
+
+    if parts and declared <= known and all(map(holds, _leaves(_boundary(declared)))):
+        return declared
+    # The condition chooses its own nodes, and its sub_domain is a placeholder.
+    return set(filter(holds, _leaves(_boundary(known))))
+
+
 def boundary_of(*conditions: fd.DirichletBC) -> Boundary:
-    """Give the boundary on which some conditions hold."""
-    # A tuple among the ids is where boundaries meet, which has no area.
-    labels = {label for bc in conditions for label in bc.sub_domain if np.ndim(label) == 0}
-    return WHOLE_BOUNDARY if WHOLE_BOUNDARY in labels else tuple(sorted(map(int, labels)))
+    """Give the boundary on which some conditions hold; single nodes are no part of it. Collective."""
+    return _boundary(set().union(*map(_held_by, conditions)))
 
 
 def boundary_ids(mesh: fd.MeshGeometry, region: Region | None) -> Boundary:
     """Turn ids, names and conditions into what `DirichletBC` takes. Collective."""
-    if region is None:
-        return ()
-    if isinstance(region, str) and region == WHOLE_BOUNDARY:
-        return WHOLE_BOUNDARY
-    parts: list[Any] = list(region) if isinstance(region, Iterable) and not isinstance(region, str) else [region]
-    conditions = [part for part in parts if isinstance(part, fd.DirichletBC)]
-    parts = [*(part for part in parts if not isinstance(part, fd.DirichletBC)), boundary_of(*conditions)]
+    given = [] if region is None else _leaves(region)
+    parts = _leaves([boundary_of(part) if isinstance(part, fd.DirichletBC) else part for part in given])
     others = [part for part in parts if part != WHOLE_BOUNDARY]
-    ids = _resolve(others, "boundary", label_ids(mesh, FACET_LABEL), names(mesh).boundaries)
+    ids = _resolve(others, "boundary", label_ids(mesh, FACET_LABEL), names(mesh).boundaries) if others else set()
     if len(others) == len(parts):
-        return tuple(sorted(ids))
-    if ids:
-        raise ValueError(f"Give either {WHOLE_BOUNDARY!r} or single boundaries, not both: {region!r}.")
-    return WHOLE_BOUNDARY
+        return _boundary(ids)
+    return _with_whole_boundary(mesh, ids) if ids else WHOLE_BOUNDARY
+
+
+def _with_whole_boundary(mesh: fd.MeshGeometry, ids: set[int]) -> Boundary:
+    """Join ids to the whole boundary, by ids alone if there are enough, so that overlaps can be told."""
+    cells = cells_of(mesh)
+    carried = {
+        label: np.isin(cells.facets, stratum(mesh, FACET_LABEL, label)) for label in label_ids(mesh, FACET_LABEL)
+    }
+    outer = {label for label, flags in carried.items() if not anywhere(mesh.comm, flags & ~cells.exterior)}
+    if ids <= outer:
+        return WHOLE_BOUNDARY
+    unlabelled = cells.exterior & ~np.any([carried[label] for label in ids | outer], axis=0)
+    return _boundary((ids - outer) | {WHOLE_BOUNDARY} if anywhere(mesh.comm, unlabelled) else ids | outer)
 
 
 def subdomain_ids(mesh: fd.MeshGeometry, region: Region) -> tuple[int, ...]:
@@ -103,6 +144,12 @@ def subdomain_ids(mesh: fd.MeshGeometry, region: Region) -> tuple[int, ...]:
 def boundary_nodes(space: fd.functionspaceimpl.WithGeometry, boundary: Boundary) -> np.ndarray:
     """Flag this rank's nodes of a space that lie on a boundary. Collective."""
     flags = np.zeros(space.node_set.total_size, dtype=bool)
-    if boundary:
-        flags[space.boundary_nodes(boundary)] = True
+    for label in _leaves(boundary):
+        flags[space.boundary_nodes(label)] = True
     return flags
+
+
+def boundary_entities(mesh: fd.MeshGeometry, boundary: Boundary) -> np.ndarray:
+    """List this rank's DMPlex points on a boundary: its facets, with their edges and vertices."""
+    labels = [("exterior_facets", 1) if part == WHOLE_BOUNDARY else (FACET_LABEL, part) for part in _leaves(boundary)]
+    return np.concatenate([np.empty(0, dtype=int), *(stratum(mesh, *label) for label in labels)])

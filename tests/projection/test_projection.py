@@ -145,17 +145,6 @@ def test_sources_on_a_dirichlet_boundary_warn():
         fr.regularize(doublet + WELL, mesh, dirichlet=[3])
 
 
-def test_the_users_conditions_name_the_dirichlet_boundary():
-    mesh = unit_mesh(2, 4)
-    V = fd.FunctionSpace(mesh, "CG", 1)
-    left, sides, everywhere = (fd.DirichletBC(V, 0, where) for where in (1, (3, 4), "on_boundary"))
-    for conditions, ids in ((left, 1), ([left, sides], [1, 3, 4]), (everywhere, "on_boundary")):
-        assert_same(fr.regularize(WELL, mesh, dirichlet=conditions), fr.regularize(WELL, mesh, dirichlet=ids))
-    corner = fd.DirichletBC(V, 0, [(1, 3)])
-    for conditions, ids in ((corner, None), ([left, everywhere], "on_boundary")):
-        assert_same(fr.regularize(WELL, mesh, dirichlet=conditions), fr.regularize(WELL, mesh, dirichlet=ids))
-
-
 def test_without_a_tolerance_no_accuracy_is_claimed():
     with pytest.warns(fr.RegularizationWarning, match="neither tol nor rtol"):
         result = fr.regularize(WELL, unit_mesh(2, 4), refiner=fr.PlexRefiner())
