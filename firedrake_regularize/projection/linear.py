@@ -1,6 +1,6 @@
 """The PETSc options of the projection, and the Krylov solver that they configure."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import petsctools
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..diagnostics import ProjectionError, positive_number, whole_number
+from ..diagnostics import ProjectionError, positive_number, warn, whole_number
 
 NONLINEAR_DEFAULTS = {"snes_rtol": 1e-8, "snes_max_it": 100}
 
@@ -58,7 +58,35 @@ class Options:
         self.parameters = merged | given
         self.rtol = positive_number("snes_rtol", self.parameters["snes_rtol"])
         self.max_it = whole_number("snes_max_it", self.parameters["snes_max_it"], least=0)
-        self.monitor = "snes_monitor" in given
+        self.monitor = given.get("snes_monitor", False) is not False
+
+        #: The user's options that PETSc has yet to be seen reading. The matrices are always "aij".
+        self.unchecked = {
+            key for key in given if not key.startswith("snes_") and (key, given[key]) != ("mat_type", "aij")
+        }
+        unknown = {key for key in given if key.startswith("snes_")} - {*NONLINEAR_DEFAULTS, "snes_monitor"}
+        advice = "The projection has an iteration of its own, which takes snes_rtol, snes_max_it and snes_monitor."
+        _warn_of_ignored("solver_parameters", unknown, advice)
+
+
+def _warn_of_ignored(argument: str, keys: set[str], advice: str) -> None:
+    if keys:
+        warn(f"These {argument} had no effect: {', '.join(sorted(keys))}. {advice}")
+
+
+def _warn_of_unread(argument: str, keys: Iterable[str], manager: petsctools.OptionsManager, comm: MPI.Comm) -> None:
+    # An inner solver may live on some of the ranks only.
+    read = set().union(*comm.allgather(manager._used_options))
+    _warn_of_ignored(argument, set(keys) - read, "They are misspelt, or belong to a solver that is not in use.")
+
+
+def warn_of_unused_options(solver: Any, parameters: Mapping[str, Any] | None) -> None:
+    """After a variational solver has solved, warn of the ``pde_solver_parameters`` that nothing read. Collective."""
+    # Without an iteration the preconditioner is never set up, and reads nothing.
+    if parameters and solver.snes.getIterationNumber():
+        read_by_firedrake = {"mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type"}
+        keys = set(petsctools.flatten_parameters(dict(parameters))) - read_by_firedrake
+        _warn_of_unread("pde_solver_parameters", keys, solver, solver.snes.comm.tompi4py())
 
 
 def cellwise_matrix(rows: np.ndarray, count: int, comm: MPI.Comm) -> PETSc.Mat:
@@ -75,7 +103,7 @@ class LinearSolver:
 
     def __init__(self, matrix: PETSc.Mat, options: Options, fields: tuple[PETSc.IS, ...] = ()) -> None:
         linear = {key: value for key, value in options.parameters.items() if not key.startswith("snes_")}
-        self._manager = petsctools.OptionsManager(linear, "regularize_")
+        self._options, self._manager = options, petsctools.OptionsManager(linear, "regularize_")
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix)
         try:
@@ -94,6 +122,10 @@ class LinearSolver:
         self._rhs.array[:] = rhs
         with self._manager.inserted_options():
             self.ksp.solve(self._rhs, self._solution)
+        # Inner solvers read their options in the first solve, so only now is it known what was left.
+        unchecked, self._options.unchecked = self._options.unchecked, set()
+        if unchecked:
+            _warn_of_unread("solver_parameters", unchecked, self._manager, self.ksp.comm.tompi4py())
         self.iterations.append(self.ksp.getIterationNumber())
         reason = self.ksp.getConvergedReason()
         # An unfinished solve still gives a direction, and the outer iteration checks the true residual.
