@@ -12,6 +12,7 @@ from ..cells.basis import quadrature
 from ..cells.cells import Cells, cells_of, notes
 from ..cells.nodes import Nodes, sum_by
 from ..cells.simplices import adjugates, measures
+from ..diagnostics import warn
 from ..parallel import anywhere, largest, on_root
 from .arrays import MeshArrays, gather_rows, labelled_facets, vertex_numbers
 
@@ -86,7 +87,10 @@ def _find_geometry(cells: Cells) -> Geometry | None:
     mesh, dim = cells.mesh, cells.dim
     first = notes(mesh).get("inherited geometry")
     if first is None and hasattr(mesh, "netgen_mesh") and dim > 1:
-        if not mesh.comm.bcast(type(mesh.netgen_mesh.GetGeometry()).__name__ in ("NetgenGeometry", "NoneType")):
+        kind = mesh.comm.bcast(type(mesh.netgen_mesh.GetGeometry()).__name__)
+        if kind == "STLGeometry":  # Netgen cannot project a point onto one
+            _warn_unless_flat(cells)
+        elif kind not in ("NetgenGeometry", "NoneType"):
             first = Geometry(mesh.netgen_mesh, np.eye(dim), np.zeros(dim))
     if first is None:
         return None
@@ -106,6 +110,23 @@ def _find_geometry(cells: Cells) -> Geometry | None:
     # Netgen may report a geometry that is not the mesh's, as after Mesh.Scale.
     fits = largest(cells.comm, np.abs(_vertex_displacements(cells, geometry))) <= 1e-4 * cells.extent
     return geometry if fits else None
+
+
+def _warn_unless_flat(cells: Cells) -> None:
+    """Warn if a part of the boundary is not plane, since only then can the mesh differ from its geometry."""
+    _, vertices, ids = _facets(cells)
+    corners, ids = (np.concatenate(cells.comm.allgather(rows)) for rows in (cells.points[vertices], ids))
+    for label in np.unique(ids):
+        offsets = corners[ids == label].reshape(-1, cells.dim)
+        offsets = offsets - offsets.mean(axis=0)
+        normal = np.linalg.eigh(offsets.T @ offsets)[1][:, 0]
+        # STL files are written in single precision.
+        if np.abs(offsets @ normal).max() > 1e-5 * cells.extent:
+            warn(
+                "Refinement cannot follow the curved faces of an STL geometry, so the domain stays that of the "
+                "first mesh. Make that mesh fine enough at the boundary, or use a STEP or OCC geometry."
+            )
+            return
 
 
 def _facets(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from domains import apply, ball, cell_count, disk, two_layers, unit_mesh
 from firedrake import ds, dx
-from netgen import csg, geom2d, occ
+from netgen import csg, geom2d, occ, stl
 from pytest import approx
 
 import firedrake_regularize as fr
@@ -92,6 +92,34 @@ def test_edges_between_curved_faces_and_names_survive():
     assert gaps[1] == approx(gaps[0] / 4, rel=0.05)
     assert mesh.netgen_mesh.GetRegionNames(codim=1)[lid - 1] == "lid"
     assert mesh.netgen_mesh.ne == cell_count(mesh)
+
+
+def stl_pyramid(folder, sides):
+    """Netgen's mesh of a pyramid of height 1 over a regular polygon."""
+    angles = 2 * np.pi * np.arange(sides) / sides
+    rim = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    lines = ["solid pyramid"]
+    for a, b in zip(rim, np.roll(rim, -1, axis=0), strict=True):
+        for corners in (np.array([a, b, (0, 0, 1)]), np.array([b, a, (0, 0, 0)])):
+            normal = np.cross(*(corners[1:] - corners[0]))
+            lines += ["facet normal {} {} {}".format(*normal / np.linalg.norm(normal)), "outer loop"]
+            lines += [*("vertex {} {} {}".format(*corner) for corner in corners), "endloop", "endfacet"]
+    (folder / "pyramid.stl").write_text("\n".join([*lines, "endsolid pyramid\n"]))
+    return fd.Mesh(stl.STLGeometry(str(folder / "pyramid.stl")).GenerateMesh(maxh=0.7))
+
+
+@pytest.mark.parametrize("refiner", REFINERS)
+def test_the_mesh_of_an_stl_geometry_is_refined(refiner, tmp_path):
+    mesh = stl_pyramid(tmp_path, 4)
+    refined = refiner(mesh, marks(mesh))
+    assert cell_count(refined) > cell_count(mesh) and fd.assemble(1 * dx(refined)) == approx(2 / 3, rel=1e-7)
+
+
+def test_curved_faces_of_an_stl_geometry_stay_as_meshed_with_a_warning(tmp_path):
+    cone = stl_pyramid(tmp_path, 24)
+    with pytest.warns(fr.RegularizationWarning, match="curved faces of an STL"):
+        refined = fr.NetgenRefiner()(cone, marks(cone))
+    assert fd.assemble(1 * dx(refined)) == approx(fd.assemble(1 * dx(cone)), rel=1e-12)
 
 
 def test_firedrake_can_curve_a_refined_mesh():
