@@ -5,8 +5,8 @@ import numpy as np
 import petsctools
 import pytest
 import stretched_cells
-from domains import cell_count, disk, two_layers, unit_mesh, value_at
-from firedrake import ds, dx
+from domains import cell_count, disk, river, two_layers, unit_mesh, value_at, with_facet_ids
+from firedrake import dS, ds, dx
 from firedrake.petsc import PETSc
 from pytest import approx
 
@@ -47,6 +47,40 @@ def test_ids_survive_and_fine_meshes_coarsen(dim):
     assert [fd.assemble(x[0] * dx(i)) for i in (1, 2)] == approx([1 / 8, 3 / 8])
     assert [fd.assemble((1 + x[i // 2]) * ds(i + 1)) for i in range(2 * dim)] == approx([1, 2] * dim)
     assert dim == 3 or cell_count(result.mesh) < cell_count(mesh) / 3
+
+
+INTERIOR_LINES = {
+    "open": {5: river},
+    "crossing": {5: river, 6: lambda x, y: river(y, x)},
+    "end to end": {5: lambda x, y: x == 0.5 and 0.25 <= y <= 0.5, 6: lambda x, y: x == 0.5 and y >= 0.5},
+    "closed": {5: lambda x, y: max(abs(x - 0.5), abs(y - 0.5)) == 0.25},
+    "one edge": {5: lambda x, y: x == 0.5 and 0.4 < y < 0.7},
+}
+
+
+@needs_mmg
+@pytest.mark.parametrize("name, bend", [*((name, 0) for name in INTERIOR_LINES), ("open", 0.1), ("crossing", 0.003)])
+def test_labelled_lines_inside_a_subdomain_stay_where_they_are(name, bend):
+    def moments(mesh, label):
+        x, y = fd.SpatialCoordinate(mesh)
+        return [fd.assemble(g * dS(mesh)(label)) for g in (1, x * y * y)]
+
+    mesh = with_facet_ids(8, INTERIOR_LINES[name])
+    x, y = mesh.coordinates.dat.data.T
+    x += bend * (0.5 - abs(x - 0.5)) * abs(y - 0.5)
+    result = fr.regularize(LINE, mesh, tol=0.015, refiner=fr.MetricRefiner())
+    assert result.converged and cell_count(result.mesh) < 600  # bisection would need thousands
+    for label in INTERIOR_LINES[name]:
+        assert moments(result.mesh, label) == approx(moments(mesh, label), rel=1e-9)
+
+
+@needs_mmg
+def test_a_labelled_fault_inside_a_subdomain_stays_where_it_is():
+    mesh = with_facet_ids(2, {7: lambda x, y, z: x == 0.5 and y <= 0.5}, dim=3)
+    source = fr.PointSource((0.45, 0.4, 0.3))
+    remeshed = fr.regularize(source, mesh, rtol=0.8, refiner=fr.MetricRefiner()).mesh
+    x, y, _ = fd.SpatialCoordinate(remeshed)
+    assert remeshed is not mesh and fd.assemble((1 + x * y) * dS(7)) == approx(0.5 + 1 / 16, rel=1e-9)
 
 
 @needs_mmg

@@ -14,6 +14,7 @@ from ...meshes.arrays import MeshArrays, Simplices, gather, gather_rows, to_plex
 from ...meshes.geometry import geometry_of
 from ...meshes.labels import CELL_LABEL, FACET_LABEL
 from ...parallel import on_root
+from .sides import with_corners_kept, with_sides_apart
 
 
 def require(package: str) -> None:
@@ -32,10 +33,14 @@ def remesh(mesh: fd.MeshGeometry, metric: fd.Function) -> MeshArrays:
     curved = geometry_of(cells) is not None
 
     def attempt() -> MeshArrays:
-        made = _adapt(arrays, values, keep_surfaces=False)
+        divided = with_sides_apart(arrays)
+        if divided is not arrays and cells.dim == 2 and not curved:
+            # A source may cross an interior line, so that cannot be left as coarse as it is.
+            divided = with_corners_kept(divided)
+        made = _adapt(divided, values, keep_surfaces=False)
         if not same_regions(arrays, made, curved):
             # Mmg rounds blunt corners, which is wrong unless a geometry puts the boundary back.
-            made = _adapt(arrays, values, keep_surfaces=True)
+            made = _adapt(divided, values, keep_surfaces=True)
         return made
 
     return on_root(mesh.comm, attempt) or arrays

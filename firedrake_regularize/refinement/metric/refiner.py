@@ -96,8 +96,7 @@ class Remeshing:
         before, curved = gather(cells), geometry_of(cells) is not None
         if not mesh.comm.bcast(on_root(mesh.comm, lambda: mmg.same_regions(before, arrays, curved))):
             raise ValueError(
-                "Remeshing changed the domain or lost some of its ids, as Mmg does with labelled facets "
-                "inside a subdomain in 3D. Use the default refiner for this mesh."
+                "Remeshing changed the domain or lost some of its ids. Use the default refiner for this mesh."
             )
         return successor_from_arrays(mesh, arrays)
 
