@@ -1,16 +1,21 @@
 """What every reader does first: check the file, bound its size, and name it in errors."""
 
 import codecs
+import logging
 import os
 import tempfile
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 FilePath = str | os.PathLike[str]
 
+LOG = logging.getLogger("firedrake_regularize.files")
+
 MAX_TABLE_BYTES = 100_000_000
 MAX_TABLE_ROWS = 1_000_000
+MAX_COLUMNS = 1000
 MAX_UNPACKED_BYTES = 500_000_000
 MAX_MESH_BYTES = 2_000_000_000
 MAX_MESH_CELLS = 5_000_000
@@ -36,8 +41,40 @@ def checked_path(path: FilePath, limit: int) -> Path:
     return path
 
 
+def beside(path: Path, pointer: str) -> Path:
+    """Find a file that another names, which must lie in that file's folder or below it."""
+    target = path.parent / pointer
+    if "://" in pointer or not target.resolve().is_relative_to(path.parent.resolve()):
+        raise ValueError(f"{path}: it points to {pointer[:200]!r}, outside its own folder, which is not followed.")
+    if not target.is_file():
+        raise ValueError(f"{path}: its data are in {pointer[:200]!r}, and there is no such file beside it.")
+    return checked_path(target, MAX_MESH_BYTES)
+
+
+def check_unpacked(path: Path, size: float, limit: int) -> None:
+    """Refuse compressed content that would be over `limit` bytes."""
+    if size > limit:
+        raise ValueError(f"{path}: unpacked, the file is over the limit of {limit // 10**6:,} MB.")
+
+
+def open_archive(path: Path, kind: str) -> zipfile.ZipFile:
+    """Open a zip archive that is within the limit. Python reads no more of a member than it declares."""
+    with reading(path, kind), zipfile.ZipFile(path) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+    check_unpacked(path, unpacked, MAX_UNPACKED_BYTES)
+    return zipfile.ZipFile(path)
+
+
+def check_table_size(place: object, rows: int = 0, columns: int = 0) -> None:
+    """Refuse a table or a layer that is too long or too wide."""
+    if rows > MAX_TABLE_ROWS:
+        raise ValueError(f"{place}: the table is longer than the limit of {MAX_TABLE_ROWS:,} lines.")
+    if columns > MAX_COLUMNS:
+        raise ValueError(f"{place}: the table is wider than the limit of {MAX_COLUMNS} columns.")
+
+
 @contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
+def reading(path: Path | str, kind: str) -> Iterator[None]:
     """Turn whatever another library raises on a damaged file into a ValueError that names the file."""
     try:
         yield
@@ -78,6 +115,11 @@ def decode(data: bytes) -> str:
         # Digits and separators are the same in every code page, so a wrong guess can only garble a label.
         text = data.decode("utf-8", "surrogateescape").translate(_CODE_PAGE)
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def line_at(text: str, offset: int) -> int:
+    """Give the number of the line that holds a position in a text."""
+    return text.count("\n", 0, offset) + 1
 
 
 def trimmed(text: str) -> str:

@@ -5,55 +5,67 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .access import MAX_MESH_BYTES, FilePath, checked_path
-from .formats.gmsh import read_gmsh
-from .formats.stl import read_stl
-from .formats.vtk import read_vtk
-from .grid import grid_pieces
-from .tables.columns import Columns, parse_choice
-from .tables.shapes import Pieces, table_points, table_segments, tree_segments
-from .tables.table import read_table
+from .access import FilePath
+from .formats.swc import tree_segments
+from .kinds import LAYERS, NETWORKS, geometry_column, read_features, read_grid, read_rows
+from .networks import grid_pieces
+from .tables.choice import Choice, Columns, parse_choice
+from .tables.shapes import Pieces, table_pieces
 
 if TYPE_CHECKING:
     from ..sources import LineSource, PointSource, SurfaceSource
-
-_GRID_READERS = {".vtk": read_vtk, ".vtu": read_vtk, ".vtp": read_vtk, ".msh": read_gmsh, ".stl": read_stl}
 
 
 def read_pieces(
     path: FilePath, dimension: int, columns: Columns = None, part: str | int | None = None, decimal: str | None = None
 ) -> Pieces:
     """Read points, segments or triangles and their weights as plain arrays, without loading Firedrake."""
-    choice, suffix = parse_choice(columns), Path(path).suffix.lower()
-    if suffix in _GRID_READERS:
-        grid = _GRID_READERS[suffix](checked_path(path, MAX_MESH_BYTES))
-        corners, weights = grid_pieces(grid, dimension, choice, part)
-        return (corners if dimension else corners[:, 0]), weights
-    if dimension == 2:
-        raise ValueError(f"{path}: a surface is read from a file that ends in {', '.join(_GRID_READERS)}.")
-    if suffix == ".swc" and dimension == 0:
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"The decimal mark is '.' or ',', not {decimal!r}.")
+    corners, weights = _simplices(path, dimension, parse_choice(columns), part, decimal)
+    return (corners if dimension else corners[:, 0]), weights
+
+
+def _simplices(path: FilePath, dimension: int, choice: Choice, part: str | int | None, decimal: str | None) -> Pieces:
+    suffix = Path(path).suffix.lower()
+    if suffix in NETWORKS:
+        return grid_pieces(read_grid(path, as_mesh=False), dimension, choice, part)
+    if suffix in LAYERS:
+        from .features import layer_pieces, sought
+
+        layer = read_features(path, sought(dimension), part)
+        layer.table.decimal = decimal
+        return layer_pieces(layer, dimension, choice)
+    if suffix == ".swc" and dimension != 1:
         raise ValueError(f"{path}: an SWC file holds a tree, so read it as lines.")
-    table = read_table(path, choice.names, part, decimal)
-    shape = tree_segments if suffix == ".swc" else table_segments if dimension else table_points
-    return shape(table, choice)
+    table = read_rows(path, choice, part, decimal, ragged=dimension > 0 and suffix not in (".swc", ".bh"))
+    if suffix == ".swc":
+        return tree_segments(table, choice)
+    column = geometry_column(table, choice, dimension)
+    if column is None:
+        return table_pieces(table, dimension, choice)
+    from .features import layer_pieces, wkt_layer
+
+    return layer_pieces(wkt_layer(table, column), dimension, choice)
 
 
 def read_points(
     path: FilePath, columns: Columns = None, *, part: str | int | None = None, decimal: str | None = None
 ) -> PointSource:
-    """Read point sources from a table, or from the vertex cells of a VTK or Gmsh file.
+    """Read point sources from a table, a GIS layer, or the vertex cells of a VTK or Gmsh file.
 
     Parameters
     ----------
     path
-        A text table, an ``.xlsx`` workbook, or a ``.vtk``, ``.vtu``, ``.vtp`` or ``.msh`` file.
+        A text table or an ``.xlsx`` workbook, with columns of coordinates or one of WKT; a ``.shp``, ``.zip``,
+        ``.gpkg`` or ``.geojson`` file; or a ``.vtk``, ``.vtu``, ``.vtp`` or ``.msh`` file.
     columns
         Needed where the usual names do not settle the roles ``x``, ``y``, ``z`` and ``weight``. Either a
         mapping from roles to the columns' names or numbers from 1, as in ``{"weight": "pumping"}``, or a
         name for each column in turn, as in ``["weight", "x", "y", "_"]``. A leading minus sign negates a
         column, and None leaves a role empty. Both forms may be a string: ``"weight=-pumping,z=none"``.
     part
-        The sheet of a workbook, or the name or id of a Gmsh physical group.
+        The sheet of a workbook, the layer of a GIS file, or the name or id of a group of cells.
     decimal
         The decimal mark, ``"."`` or ``","``, for a table whose numbers leave it open.
 
@@ -66,6 +78,8 @@ def read_points(
     ------
     ValueError
         If the file is missing, broken, ambiguous or too large. The message gives the place and the cause.
+    ImportError
+        If the file needs the ``gis`` extra, and that is not installed.
     """
     points, weights = read_pieces(path, 0, columns, part, decimal)
     from ..sources import PointSource
@@ -76,10 +90,11 @@ def read_points(
 def read_lines(
     path: FilePath, columns: Columns = None, *, part: str | int | None = None, decimal: str | None = None
 ) -> LineSource:
-    """Read line sources from a table, an SWC tree, or the line cells of a VTK or Gmsh file.
+    """Read line sources from a table, a GIS layer, an SWC tree, or the line cells of a VTK or Gmsh file.
 
-    A table's row is a vertex of a polyline (``x``, ``y``, ``z``, grouped by ``id``), a segment (``x0``,
-    ``y0``, ``z0``, ``x1``, ``y1``, ``z1``) or a vertical well (``x``, ``y``, ``z0``, ``z1``).
+    A table's row is a vertex of a polyline (``x``, ``y``, ``z``, grouped by ``id``), a segment or a whole
+    polyline (``x0``, ``y0``, ``z0``, ``x1``, ...), a vertical screen (``x``, ``y``, ``z0``, ``z1``), or a
+    station of a survey (``md``, ``inclination``, ``azimuth``, with ``x``, ``y``, ``z`` of the wellhead).
 
     Parameters
     ----------
@@ -107,29 +122,33 @@ def read_lines(
     return LineSource(segments, density)
 
 
-def read_surface(path: FilePath, columns: Columns = None, *, part: str | int | None = None) -> SurfaceSource:
-    """Read a surface source from the triangles of an STL, VTK or Gmsh file.
+def read_surface(
+    path: FilePath, columns: Columns = None, *, part: str | int | None = None, decimal: str | None = None
+) -> SurfaceSource:
+    """Read a surface source from triangles and polygons in 3D.
 
     Parameters
     ----------
     path
-        An ``.stl``, ``.vtk``, ``.vtu``, ``.vtp`` or ``.msh`` file. VTK's polygons are split into triangles.
+        A file as for `read_points`, or an ``.stl`` file. A table's row is a polygon (``x0``, ``y0``, ``z0``,
+        ``x1``, ...), or a corner of one (``x``, ``y``, ``z``, grouped by ``id``).
     columns
-        The cell or point array that holds the weight per unit area, as in ``{"weight": "leakage"}``.
-    part
-        The name or id of a Gmsh physical group.
+        As for `read_points`. The ``weight`` is per unit area. A ``total`` in its place is spread evenly over
+        each polygon of a table or a layer.
+    part, decimal
+        As for `read_points`.
 
     Returns
     -------
     SurfaceSource
-        The triangles, with density 1 unless an array gives it.
+        The triangles, with density 1 unless a column or an array gives it.
 
     Raises
     ------
     ValueError
         As for `read_points`.
     """
-    triangles, density = read_pieces(path, 2, columns, part)
+    triangles, density = read_pieces(path, 2, columns, part, decimal)
     from ..sources import SurfaceSource
 
     return SurfaceSource(triangles, density)

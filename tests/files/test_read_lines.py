@@ -35,10 +35,52 @@ def test_a_borehole_has_its_weight_first(read):
         "x0,y0,x1,y1\n0.1,0.2,0.8,0.3\n0.5,0.1,0.4,0.9",
         "FromX,FromY,ToX,ToY\n0.1,0.2,0.8,0.3\n0.5,0.1,0.4,0.9",
         "1,0.1,0.2,0.8,0.3\n2,0.5,0.1,0.4,0.9",
+        "#FID, PT_X, PT_Y\n147,0.1,0.2\n147,0.8,0.3\n150,0.5,0.1\n150,0.4,0.9",
     ],
 )
 def test_fracture_traces(read, text):
     assert read(text) == (TRACES, [1, 1])
+
+
+def test_a_borehole_on_a_map_has_no_z_and_its_radius_can_be_passed_over(read):
+    assert read("2 0 0\n2 3 4\n", name="river.bh") == ([[[0, 0], [3, 4]]], [2])
+    assert read("0.1 0 0 0\n0.1 0 0 4\n", "weight=none", name="well.bh") == ([[[0, 0, 0], [0, 0, 4]]], [1])
+
+
+ROWS = [[[0, 0], [1, 0]], [[1, 0], [1, 2]], [[5, 5], [6, 5]]]
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("x0,y0,x1,y1,x2,y2,density\n0,0,1,0,1,2,3\n5,5,6,5,,,4\n", None),
+        ("density,x1,y1,x2,y2,x3,y3\n3,0,0,1,0,1,2\n4,5,5,6,5\n", None),
+        ("P0_X P0_Y P1_X P1_Y P2_X P2_Y q\n0 0 1 0 1 2 3\n5 5 6 5 NaN NaN 4\n", None),
+        ("3,0,0,1,0,1,2\n4,5,5,6,5\n", "weight,x,y,..."),
+        ("A,9,0,0,1,0,1,2\nB,4,5,5,6,5\n", "id,total,x,y,..."),
+    ],
+)
+def test_one_polyline_a_row(read, text, columns):
+    assert read(text, columns) == (ROWS, [3, 3, 4])
+
+
+@pytest.mark.parametrize("text", ["0,0,1,0,1,2\n5,5,6,5\n", "0\t0\t1\t0\t1\t2\t\n5\t5\t6\t5\t\t\t\n"])
+def test_rows_of_several_lengths_say_how_they_were_read(read, text):
+    with pytest.warns(fr.RegularizationWarning, match="read as one polyline, x,y,"):
+        assert read(text) == (ROWS, [1, 1, 1])
+
+
+def test_coordinates_that_are_not_used_are_pointed_out(read):
+    text = "x0,y0,x1,y1,z\n0,0,1,0,7\n"
+    with pytest.warns(fr.RegularizationWarning, match="'z' are not used. Set the columns option to z=none"):
+        read(text)
+    assert read(text, "z=none")[0] == ROWS[:1]
+    assert read("x0,y0,x1,y1,x2,y2\n0,0,1,0,1,2\n", "x0,y0,x1,y1")[0] == ROWS[:1]
+
+
+def test_a_first_column_that_may_number_polylines_is_pointed_out(read):
+    with pytest.warns(fr.RegularizationWarning, match="x,y,z or id,x,y"):
+        read("147,0.1,0.2\n147,0.8,0.3\n150,0.5,0.1\n150,0.4,0.9")
 
 
 def test_traces_with_neither_header_nor_id_say_how_they_were_read(read):
@@ -95,6 +137,11 @@ def test_an_swc_tree_joins_each_node_to_its_parent(read):
         ("a.csv", "x,y,q\n1,1,9\n1,1,9\n", "total=q", "line 2: the line has no length"),
         ("a.swc", "1 1 0 0 0 1 -1\n2 1 1 0 0 1 9\n", None, "line 2: the parent 9"),
         ("a.swc", "1 1 0 0 0 1 -1\n1 1 1 0 0 1 1\n", None, "line 2: the node 1 is defined twice"),
+        ("a.csv", "x,y,x2,y2\n0,0,1,1\n5,5,6,6\n", None, "each row seems to be a segment"),
+        ("a.csv", "x0,y0,x1,y1,x2,y2\n0,0,1,0,1,\n", None, "line 2: column 'y2' is empty"),
+        ("a.csv", "well,x,y\n1,0,0\n2,1,1\n", None, "line 2: the line '1' has only this vertex"),
+        ("a.csv", "0.5,0,1,0,1,2\n0,0,1,0,1,2,3,3,4,4,5,5\n", None, "in 2D or in 3D"),
+        ("a.csv", "0,0,1,0,1,2\n0,0,1,0,1\n", "x,y,...", "line 2: the row does not end in whole vertices"),
         ("a.swc", "1 1 0 0 0 1\n", None, "line 1: an SWC row has the 7 columns"),
     ],
 )

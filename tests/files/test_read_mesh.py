@@ -2,6 +2,7 @@
 
 import gzip
 import pickle
+import re
 import struct
 from fractions import Fraction
 
@@ -10,7 +11,8 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from netgen import occ
+from measuring import sizes
+from netgen import csg, occ
 
 import firedrake_regularize as fr
 from firedrake_regularize.meshes.labels import boundary_ids, names, subdomain_ids
@@ -135,12 +137,14 @@ def test_gmsh_in_other_dimensions(tmp_path, cell, facet, dimension):
         ("$EndElements", "", "cut short"),
         ("$Elements\n8", "$Elements\n9", "declares 9 elements"),
         ("$Elements\n8", "$Elements\n6", "declares 6 elements"),
-        ("2 2 0 0", "2 two 0 0", "not a readable Gmsh file"),
-        ("4 0 1 0", "7 0 1 0", "a vertex that the file does not define"),
+        ("2 2 0 0", "2 two 0 0", "line 15: this is not a readable Gmsh file"),
+        ("4 0 1 0", "7 0 1 0", "line 22: .*a vertex that the file does not define"),
         ("3 2 1 0", "3 2 1 1", "plane of constant z"),
         ("3 2 1 0", "3 1 0 0", "is flat"),
         ("1 1 2 11 1 4 1", "1 1 2 11 1 4 2", "group 11 is not made of sides"),
-        ("8 2 2 2 1 1 3 4", "8 3 2 2 1 1 2 3 4", "quad cells"),
+        ("8 2 2 2 1 1 3 4", "8 77 2 2 1 1 3 4", "line 29: elements of type 77"),
+        ("$Nodes\n5", "$Nodes\n4", "line 18: .*longer than it declares"),
+        ("5 9 9 0", "4 9 9 0", "node 4 is defined twice"),
         ("2.2 0 8", "1 0 8", "version 2 or 4"),
     ],
 )
@@ -148,6 +152,17 @@ def test_a_broken_gmsh_file_is_refused(tmp_path, old, new, message):
     (tmp_path / "model.msh").write_text(VERSION_2.replace(old, new), encoding="utf-8")
     with pytest.raises(ValueError, match=rf"model\.msh.*{message}"):
         fr.read_mesh(tmp_path / "model.msh")
+
+
+def test_data_on_some_elements_do_not_stop_a_mesh(tmp_path):
+    (tmp_path / "a.msh").write_text(VERSION_2 + '$ElementData\n1\n"k"\n0\n3\n0\n1\n1\n5 1e-4\n$EndElementData\n')
+    assert sizes(fr.read_mesh(tmp_path / "a.msh")) == (2, {1: 2, 2: 2}, {11: 1, 12: 1, 13: 2})
+
+
+def test_periodicity_is_not_dropped_in_silence(tmp_path):
+    (tmp_path / "a.msh").write_text(VERSION_2 + "$Periodic\n1\n1 2 1\n2\n2 1\n3 4\n$EndPeriodic\n")
+    with pytest.warns(fr.RegularizationWarning, match="periodic sides are read as plain boundaries"):
+        fr.read_mesh(tmp_path / "a.msh")
 
 
 def block():
@@ -182,6 +197,75 @@ def test_a_broken_netgen_mesh_is_refused(vol):
         vol.write_text(broken)
         with pytest.raises(ValueError, match=message):
             fr.read_mesh(vol)
+
+
+def test_a_netgen_mesh_needs_no_endmesh_and_takes_bc_numbers_for_ids(tmp_path):
+    faces = "1 6 1 0 3 1 3 2\n2 4 1 0 3\n 1 2 4\n3 6 1 0 3 1 4 3\n"
+    text = f"mesh3d\n# four points\ndimension\n3\nsurfaceelements\n3\n{faces}volumeelements\n1\n1 4\n1 3 2 4\n"
+    names = "bcnames\n6\n" + "".join(f"{n} {'wall' if n == 4 else 'points'}\n" for n in range(1, 7))
+    (tmp_path / "a.vol").write_text(f"{text}points\n4\n0 0 0\n2 0 0\n0 3 0\n0 0 4\n{names}")
+    mesh = fr.read_mesh(tmp_path / "a.vol")
+    assert sizes(mesh) == (4, {}, {4: 4, 6: 9})
+    assert boundary_ids(mesh, "wall") == (4,)
+
+
+def test_a_plane_netgen_mesh_takes_material_numbers_for_ids(tmp_path):
+    cells = "surfaceelements\n2\n1 3 0 0 3 1 2 3\n2 1 0 0 3 1 3 4\n"
+    points = "points\n4\n0 0 0\n4 0 0\n2 1 0\n0 1 0\n"
+    (tmp_path / "a.vol").write_text(f"mesh3d\ndimension\n2\n{cells}{points}materials\n2\n1 silt\n3 peat\nendmesh\n")
+    mesh = fr.read_mesh(tmp_path / "a.vol")
+    assert sizes(mesh)[1] == {1: 1, 3: 2}
+    assert [subdomain_ids(mesh, name) for name in ("silt", "peat")] == [(1,), (3,)]
+
+
+def test_renumbered_faces_keep_their_geometry_or_say_that_they_do_not(tmp_path):
+    def read(flat):
+        ball, geometry = csg.Sphere(csg.Pnt(0, 0, 0), 1).bc(5), csg.CSGeometry()
+        geometry.Add(ball * csg.Plane(csg.Pnt(0, 0, 0), csg.Vec(0, 0, 1)).bc(flat))
+        geometry.GenerateMesh(maxh=1).Save(str(tmp_path / "half.vol"))
+        return fr.read_mesh(tmp_path / "half.vol")
+
+    mesh = read(flat=3)
+    finer = fr.NetgenRefiner()(mesh, fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1))
+    assert len(side(finer, 5)) > len(side(mesh, 5))
+    assert np.linalg.norm(side(finer, 5), axis=1) == pytest.approx(1)
+    assert side(finer, 3)[:, 2] == pytest.approx(0, abs=1e-9)
+    with pytest.warns(fr.RegularizationWarning, match="refinement will not follow"):
+        assert list(sizes(read(flat=5))[2]) == [5]
+
+
+# A unit that is defined through the metre, whatever its name.
+CONVERTED = """#9001=(LENGTH_UNIT() NAMED_UNIT(*) SI_UNIT($,.METRE.));
+#9002=LENGTH_MEASURE_WITH_UNIT(LENGTH_MEASURE(%s),#9001);
+#9003=DIMENSIONAL_EXPONENTS(1.,0.,0.,0.,0.,0.,0.);
+%s=(CONVERSION_BASED_UNIT('%s',#9002) LENGTH_UNIT() NAMED_UNIT(#9003));"""
+
+
+@pytest.mark.parametrize("assigned", [True, False])
+def test_the_unit_of_a_step_file_is_the_one_that_its_shapes_use(tmp_path, assigned):
+    path = tmp_path / "block.step"
+    block().WriteStep(str(path))
+    old = re.search(r"(#\d+) = \( LENGTH_UNIT\(\)[^;]*;", path.read_text())
+    new = CONVERTED % (0.9144, old[1], "YARD") if assigned else old[0] + CONVERTED % (0.0254, "#9004", "INCH")
+    path.write_text(path.read_text().replace(old[0], new))
+    assert extent(fr.read_mesh(path, 1)) == pytest.approx([2, 1, 1])
+
+
+def test_a_step_file_that_needs_other_files_is_refused(tmp_path):
+    path = tmp_path / "block.step"
+    block().WriteStep(str(path))
+    path.write_text(path.read_text().replace("DATA;", "DATA;\n#9001=DOCUMENT_FILE('lid.step','',$,#1,'',$);"))
+    with pytest.raises(ValueError, match=r"line \d+: it refers to other files"):
+        fr.read_mesh(path, 1)
+
+
+def test_loose_curves_are_passed_over_and_loose_faces_pointed_out(tmp_path):
+    path, guide = tmp_path / "a.brep", occ.Segment((0, -1, 5), (2, -1, 5))
+    occ.Compound([occ.Rectangle(2, 1).Face(), guide]).WriteBrep(str(path))
+    assert sizes(fr.read_mesh(path, 1))[0] == 2
+    occ.Compound([block(), occ.MoveTo(5, 5).Rectangle(1, 1).Face()]).WriteBrep(str(path))
+    with pytest.warns(fr.RegularizationWarning, match="1 of its faces belong to no solid"):
+        assert sizes(fr.read_mesh(path, 1))[0] == 2
 
 
 @pytest.mark.parametrize("unit", [".MILLI.", "$"])

@@ -1,8 +1,11 @@
 """Networks and surfaces from VTK, Gmsh and STL files."""
 
+import struct
+
 import meshio
 import numpy as np
 import pytest
+from measuring import total
 
 import firedrake_regularize as fr
 
@@ -52,6 +55,26 @@ def test_stl(tmp_path, binary):
         fr.read_surface(path)
 
 
+def test_binary_stl_may_have_spare_bytes_but_not_spare_triangles(tmp_path):
+    path = write(tmp_path / "a.stl", {"triangle": TRIANGLES}, "stl", binary=True)
+    content = b"solid" + path.read_bytes()[5:]
+    path.write_bytes(content + b"\r\n")
+    assert np.array_equal(fr.read_surface(path).triangles, VERTICES[TRIANGLES])
+    path.write_bytes(content + content[-50:])
+    with pytest.raises(ValueError, match="declares 2 triangles, and goes on"):
+        fr.read_surface(path)
+
+
+def test_text_stl_may_hold_several_solids_and_names_a_bad_line(tmp_path):
+    path = write(tmp_path / "a.stl", {"triangle": TRIANGLES}, "stl")
+    text = path.read_text()
+    path.write_text(text + text.upper())
+    assert len(fr.read_surface(path).triangles) == 4
+    path.write_text(text.replace("endloop", "vertex 0 0 1\nendloop"))
+    with pytest.raises(ValueError, match="line 2: this is not a facet of three vertices"):
+        fr.read_surface(path)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_polylines_and_polygons_keep_their_data_and_their_digits(tmp_path, encoding):
     path = tmp_path / "water.vtk"
@@ -73,6 +96,83 @@ def test_arrays_follow_the_rules_of_columns(tmp_path, suffix, file_format):
         fr.read_lines(path)
     assert fr.read_lines(path, "weight=-leakage").density.tolist() == [-1, -2, -3]
     assert fr.read_lines(path, {"weight": "radius"}).density.tolist() == [3, 5, 6]
+
+
+def gmsh(*data, binary=False):
+    """Two segments, of lengths 1 and 3, whose tags are neither in order nor consecutive."""
+
+    def section(name, head, rows):
+        if binary:
+            body = b"".join(struct.pack("=" + codes, *row) for codes, *row in rows)
+        else:
+            body = "\n".join(" ".join(map(str, row)) for _, *row in rows).encode()
+        return f"${name}\n{head}".encode() + body + f"\n$End{name}\n".encode()
+
+    content = section("MeshFormat", f"4.1 {binary:d} 8\n", [("i", 1)] * binary)
+    nodes = [("4Q", 1, 3, 4, 90), ("3iQ", 1, 1, 0, 3), ("3Q", 90, 4, 17), ("9d", 4, 0, 0, 0, 0, 0, 1, 0, 0)]
+    content += section("Nodes", "", nodes)
+    content += section("Elements", "", [("4Q", 1, 2, 3, 6), ("3iQ", 1, 1, 1, 2), ("6Q", 6, 4, 17, 3, 17, 90)])
+    for name, step, rows in data:
+        codes = "iidd" if name == "ElementNodeData" else "id"
+        content += section(name, f'1\n"rate"\n1\n0.5\n3\n{step}\n1\n{len(rows)}\n', [(codes, *row) for row in rows])
+    return content
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize(
+    "data",
+    [
+        [("NodeData", 0, [(4, 1), (17, 3), (90, 11)])],
+        [("ElementData", 0, [(3, 7), (6, 2)])],
+        [("ElementData", 0, [(3, 7)]), ("ElementData", 0, [(6, 2)])],
+        [("ElementNodeData", 0, [(3, 2, 5, 9), (6, 2, 0, 4)])],
+    ],
+)
+def test_gmsh_data_belong_to_tags(tmp_path, data, binary):
+    (tmp_path / "a.msh").write_bytes(gmsh(*data, binary=binary))
+    source = fr.read_lines(tmp_path / "a.msh")
+    assert (source.segments[:, :, 0].tolist(), source.density.tolist()) == ([[0, 1], [1, 4]], [2, 7])
+
+
+def test_a_time_step_is_not_picked_in_silence(tmp_path):
+    path = tmp_path / "a.msh"
+    path.write_bytes(gmsh(("ElementData", 0, [(3, 7), (6, 2)]), ("ElementData", 4, [(3, 70), (6, 20)])))
+    with pytest.warns(fr.RegularizationWarning, match="time steps '0', '4', .* weight=rate@0"):
+        assert fr.read_lines(path).density.tolist() == [20, 70]
+    assert fr.read_lines(path, "weight=-rate@0").density.tolist() == [-2, -7]
+
+
+def test_a_cell_without_a_weight_is_refused(tmp_path):
+    (tmp_path / "a.msh").write_bytes(gmsh(("ElementData", 0, [(3, 7)])))
+    with pytest.raises(ValueError, match="'rate' gives no finite weight to the cell at"):
+        fr.read_lines(tmp_path / "a.msh")
+
+
+def test_a_cell_in_two_groups_counts_once(tmp_path):
+    tags = {"gmsh:physical": [[1, 2]], "gmsh:geometrical": [[1, 1]]}
+    assert total(fr.read_lines(write(tmp_path / "a.msh", {"line": [[0, 1], [0, 1]]}, "gmsh22", cell_data=tags))) == 1
+
+
+def test_ghost_cells_are_not_counted(tmp_path):
+    data = {"vtkGhostType": [np.array([0, 1, 0], dtype=np.uint8)], "rate": [[1.0, 10.0, 0.0]]}
+    assert total(fr.read_lines(write(tmp_path / "a.vtu", {"line": LINES}, cell_data=data))) == 1
+
+
+def test_a_vector_of_fluxes_is_not_passed_over(tmp_path):
+    path = write(tmp_path / "a.vtu", {"line": LINES}, cell_data={"flux": [np.arange(9.0).reshape(3, 3)]})
+    with pytest.raises(ValueError, match="'flux_1' looks like the weight"):
+        fr.read_lines(path)
+    assert fr.read_lines(path, "weight=flux_3").density.tolist() == [2, 5, 8]
+
+
+def test_a_curved_line_goes_through_its_middle_node(tmp_path):
+    assert total(fr.read_lines(write(tmp_path / "a.vtu", {"line3": [[0, 2, 1]]}))) == 3
+
+
+def test_z_can_be_dropped_and_a_region_chosen(tmp_path):
+    path = write(tmp_path / "a.vtu", {"line": LINES}, cell_data={"MaterialIDs": [[0, 0, 4]]})
+    source = fr.read_lines(path, "weight=none,z=none,z0=none,z1=none", part=4)
+    assert source.segments.tolist() == [[[1, 0], [0, 2]]]
 
 
 def test_vertex_cells_are_points(tmp_path):

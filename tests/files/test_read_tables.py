@@ -1,6 +1,7 @@
 """A table as people save it gives the points of the clean one, or a message with the place and the cause."""
 
 import csv
+import re
 import zipfile
 
 import numpy as np
@@ -65,6 +66,12 @@ SAVED = {
     "inch mark in a name": CLEAN.replace("Mühle", '6" well'),
     "fortran": CLEAN.replace("0.003", "3.0D-03").replace("1200.5", "1.2005d3").replace("0.25", "2.5-001"),
     "typographic minus": CLEAN.replace("-", "\u2212"),
+    "accountant's brackets": CLEAN.replace("-1250.75", '"(1,250.75)"').replace("-0.75", "(.75)"),
+    "accountant's trailing minus": GERMAN.replace("-1250,75", "1.250,75-").replace("-0,75", "0,75-"),
+    "brackets among spaces": CLEAN.replace(",", " ").replace("-1250.75", "(1250.75)").replace("-0.75", "(.75)"),
+    "numbered columns": CLEAN.replace("rate\n", "rate\n(1),(2),(3),(4)\n"),
+    "footnotes": CLEAN + "\nRates are those of May, 12 days after the test.\nSource: survey,,,\n",
+    "footnote among spaces": CLEAN.replace(",", " ") + "\nRates are as measured on 12 May.\n",
     "other order": "rate,y,name,x\n-1250.75,1200.5,A,0.25\n0.003,-0.75,B,0.5",
 }
 
@@ -90,9 +97,13 @@ BROKEN = {
     "n/a,0.5\n0.25,0.5\n": r"line 1: column 1 has 'n/a'",
     "1,2\nx,y\n3,4\n": r"line 1: there is data above the header",
     "x,y\n####,1\n2,3\n": r"line 2: column 'x' has '####'",
+    CLEAN + "\nOld mill,n/a,n/a,n/a\n": r"line 5: column 'x' has 'n/a'",
+    CLEAN + "\nOld mill well,0.5\n": r"line 5: the row has 2 cells",
+    CLEAN.replace("0.003", "(-3)"): r"line 3: .* '\(-3\)'",
+    "x,y,pumping\n1,2,12 l/s\n": r"'pumping' looks like the weight",
     "x,y\n": r"no rows of numbers",
     "": r"the file is empty",
-    "lon,lat\n8.5,47.3\n": r"line 1: there is no column for x among 'lon', 'lat'",
+    "lon,lat\n8.5,47.3\n": r"line 1: there is no column for x among 'lon', 'lat'. Longitude and latitude are degrees",
     "x,z\n1,2\n": r"no column for y",
     "x,easting,y\n1,2,3\n": r"any of 'x', 'easting' could be x",
     "x,y,rate,flux\n1,2,3,4\n": r"any of 'rate', 'flux' could be weight",
@@ -121,6 +132,15 @@ def test_the_decimal_mark_comes_from_the_other_numbers_or_from_the_user(read):
 def test_a_row_of_totals_is_not_a_well(read):
     with pytest.warns(fr.RegularizationWarning, match="line 4: this row of totals"):
         assert read(CLEAN + "Total,0.75,1199.75,-1250.747\n") == (POINTS, WEIGHTS)
+
+
+def test_a_row_of_negatives_is_not_taken_for_units(read):
+    assert read("x,y\n(2),(3)\n4,5\n")[0] == [[-2, -3], [4, 5]]
+
+
+def test_a_name_without_numbers_at_the_end_is_pointed_out(read):
+    with pytest.warns(fr.RegularizationWarning, match="line 4: the text from here on is taken for a note"):
+        assert read(CLEAN + "Old mill,,,\n") == (POINTS, WEIGHTS)
 
 
 def test_a_hash_before_one_number_is_pointed_out(read):
@@ -214,6 +234,29 @@ def test_a_formula_is_not_evaluated(tmp_path):
         fr.read_points(workbook(tmp_path / "wells.xlsx", wells=[["x", "y"], [1, "=1+1"]]))
 
 
+@pytest.mark.parametrize("above", [[], [["x", "y"]], [["x", "y"], [1, 2]]])
+def test_a_row_of_formulas_without_values_does_not_vanish(tmp_path, above):
+    path = workbook(tmp_path / "wells.xlsx", wells=[*above, ["=1+1", "=2+2"], [5, 6]])
+    with pytest.raises(ValueError, match=f"row {len(above) + 1}: .*no saved value"):
+        fr.read_points(path)
+
+
+def test_formulas_give_their_saved_values_unless_those_were_never_calculated(tmp_path):
+    blank = workbook(tmp_path / "blank.xlsx", wells=[["x", "y"], [1, "=1-1"], ['=""', '=""']])
+
+    def saved(flag):
+        with zipfile.ZipFile(blank) as old, zipfile.ZipFile(tmp_path / "saved.xlsx", "w") as new:
+            for name in old.namelist():
+                text = re.sub(r"(1-1</f>)<v ?/>|(1-1</f>)<v></v>", r"\1\2<v>0</v>", old.read(name).decode())
+                text = re.sub(r'(<c r="[AB]3")', r'\1 t="str"', text)
+                new.writestr(name, text.replace('fullCalcOnLoad="1"', flag))
+        return fr.read_points(tmp_path / "saved.xlsx").points.tolist()
+
+    assert saved("") == [[1, 0]]
+    with pytest.raises(ValueError, match="row 2: column 'y' .*no saved value"):
+        saved('fullCalcOnLoad="1"')
+
+
 def test_missing_and_damaged_files(tmp_path):
     (tmp_path / "wells.xlsx").write_text(CLEAN)
     for name, message in [("wells.xlsx", "not a readable Excel"), ("none.csv", "no such file"), ("", "not a file")]:
@@ -230,7 +273,7 @@ def test_input_past_the_limits_is_refused(tmp_path, read, monkeypatch):
         stream.truncate(access.MAX_TABLE_BYTES + 1)
     with pytest.raises(ValueError, match="limit is 100 MB"):
         fr.read_points(tmp_path / "huge.csv")
-    monkeypatch.setattr("firedrake_regularize.files.tables.rows.MAX_UNPACKED_BYTES", 10**6)
+    monkeypatch.setattr("firedrake_regularize.files.access.MAX_UNPACKED_BYTES", 10**6)
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", bytes(10**6 + 1))
     with pytest.raises(ValueError, match="unpacked"):

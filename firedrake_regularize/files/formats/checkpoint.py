@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
-import h5py
 from mpi4py import MPI
 
 from ...cells.cells import cells_of
@@ -13,6 +12,7 @@ from ...parallel import on_root
 from ...results.data_only import DataOnlyCheckpoint
 from ...results.storage import GROUP, read_contents
 from ..access import listed, reading
+from .hdf5 import open_hdf5
 
 
 def checkpoint_mesh(path: Path, name: str | None, comm: MPI.Comm) -> fd.MeshGeometry:
@@ -38,7 +38,7 @@ def checkpoint_mesh(path: Path, name: str | None, comm: MPI.Comm) -> fd.MeshGeom
 def _saved_meshes(path: Path) -> dict[str, Any]:
     """Give the names of each mesh's ids, if the file is a result that this package saved."""
     # h5py opens the file first because it fails with a short message, where PETSc prints pages.
-    with reading(path, "Firedrake checkpoint"), h5py.File(path, "r") as file:
+    with open_hdf5(path, "Firedrake checkpoint") as file, reading(path, "Firedrake checkpoint"):
         if "dmplex_storage_version" not in file.attrs:
             raise ValueError("it is an HDF5 file that CheckpointFile did not write")
         ours = GROUP in file

@@ -1,133 +1,176 @@
-"""Gmsh files, versions 2 and 4, with their physical groups.
+"""Gmsh files, versions 2 and 4, with their physical groups and their data.
 
-meshio reads the nodes and elements. The groups are read here, because meshio keeps only one for each
-entity and fails on a file in which some entities have none.
+meshio is not used. It forgets the tags by which data find their nodes and elements, keeps one group for each
+entity and one step of each array, and passes over $ElementNodeData.
 """
 
-import contextlib
-import io
 import re
-import struct
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ...diagnostics import warn
-from ..access import decode, reading, temporary_copy
-from ..grid import Grid, Simplices
-
-_SIMPLICES = {"vertex": 0, "line": 1, "triangle": 2, "tetra": 3}
+from ..grid import CORNERS, Block, Grid, grouped, warn_straightened
+from .gmsh_data import DATA_SECTIONS, positions, read_arrays
+from .gmsh_sections import Section, sections
 
 Entities = dict[tuple[int, int], list[int]]
 
 
-def read_gmsh(path: Path) -> Grid:
-    """Read a Gmsh file of simplices."""
-    import meshio
+class _Elements(NamedTuple):
+    """Elements of one type. Their `owners` are physical groups in version 2, and entities in version 4."""
 
-    content, version, binary = _normalized(path)
-    content, names = _cut(content, b"PhysicalNames")
-    content, entities = _cut(content, b"Entities")
-    for section in (b"Nodes", b"Elements"):
-        if b"$End" + section not in content:
-            raise ValueError(f"{path}: the ${section.decode()} section is missing or cut short.")
-    if b"$PartitionedEntities" in content:
+    shape: str
+    tags: np.ndarray
+    owners: np.ndarray
+    nodes: np.ndarray
+    section: Section
+    starts: np.ndarray
+
+
+def read_gmsh(path: Path, with_data: bool = True) -> Grid:
+    """Read a Gmsh file. A mesh is read without data, so that no fault in them can stop it."""
+    found = defaultdict(list)
+    for section in sections(path):
+        found[section.name].append(section)
+    if found["PartitionedEntities"]:
         raise ValueError(f"{path}: the mesh is partitioned. Save it from Gmsh in one piece.")
-    with reading(path, "Gmsh file"), temporary_copy(content, ".msh") as copy:
-        physical = _entities(entities, version, binary) if entities else {}
-        with contextlib.redirect_stderr(io.StringIO()) as complaints:
-            mesh = meshio.gmsh.read(copy)
-        if "not closed" in complaints.getvalue():
-            raise ValueError("a section is shorter than it declares")
-    blocks = defaultdict(list)
-    for index, block in enumerate(mesh.cells):
-        kind = block.type.rstrip("0123456789")
-        if kind not in _SIMPLICES:
-            raise ValueError(f"{path}: it has {kind} cells, and only lines, triangles and tetrahedra are supported.")
-        if len(block.data):
-            blocks[_SIMPLICES[kind]].append(index)
-    if any(block.type not in _SIMPLICES for block in mesh.cells):
-        warn(f"{path}: only the corners of the higher-order cells are used, so their sides become straight.")
-    simplices = {
-        dimension: _merge(mesh, indices, dimension, physical if version >= 4 else None)
-        for dimension, indices in blocks.items()
-    }
-    for dimension, tag, name in re.findall(r'^\s*(\d)\s+(\d+)\s+"(.*)"', decode(names), re.MULTILINE):
-        if int(dimension) in simplices and int(tag) in simplices[int(dimension)].groups:
-            simplices[int(dimension)].names.setdefault(name, []).append(int(tag))
-    return Grid(path, np.asarray(mesh.points, dtype=float), _scalars(mesh.point_data), simplices)
+    if found["ParametricNodes"]:
+        raise ValueError(f"{path}: the nodes are parametric. Save it as version 4, or with Mesh.SaveParametric = 0.")
+    for name in ("Nodes", "Elements"):
+        if not found[name]:
+            raise ValueError(f"{path}: the ${name} section is missing.")
+    old = found["Nodes"][0].form.version < 4
+    tags, vertices = _nodes(found["Nodes"])
+    elements = [part for section in found["Elements"] for part in (_elements_2 if old else _elements_4)(section)]
+    entities = {key: groups for section in found["Entities"] for key, groups in _entities(section).items()}
+    blocks, members, count = [], defaultdict(list), 0
+    for part, corners in zip(elements, _corners(tags, elements), strict=True):
+        blocks.append(Block(part.shape, corners, count + np.arange(len(corners))))
+        count += len(corners)
+        for owner, numbers in grouped(part.owners, blocks[-1].numbers).items():
+            # A negative id only reverses the entity, and zero is no group.
+            for group in filter(None, [owner] if old else entities.get((blocks[-1].dimension, owner), [])):
+                members[blocks[-1].dimension, abs(group)].append(numbers)
+    if any(part.nodes.shape[1] > CORNERS[part.shape] for part in elements):
+        warn_straightened(path)
+    if not with_data and found["Periodic"]:
+        warn(f"{path}: the mesh is periodic in Gmsh, and its periodic sides are read as plain boundaries.")
+    data = [section for name in DATA_SECTIONS for section in found[name]] if with_data else []
+    cells = [(part.tags, CORNERS[part.shape], part.nodes.shape[1]) for part in elements]
+    groups = {key: np.concatenate(parts) for key, parts in members.items()}
+    names = {key: name for section in found["PhysicalNames"] for key, name in _names(section).items()}
+    return Grid(path, vertices, blocks, read_arrays(data, tags, cells), groups, names, repeats=True)
 
 
-def _normalized(path: Path) -> tuple[bytes, float, bool]:
-    """Give the file's content as meshio expects it, its version, and whether it is binary."""
-    content = path.read_bytes()
-    header = re.search(r"\$MeshFormat\s+(\d(?:\.\d)?)\s+([01])\s", decode(content[:4096]))
-    if header is None or not 2 <= float(header[1]) < 5 or header[1].startswith("3"):
-        raise ValueError(f"{path}: this is not a Gmsh mesh of version 2 or 4; such a file starts with $MeshFormat.")
-    version, binary = float(header[1]), header[2] == "1"
-    if not binary:
-        content = "".join(f"{line}\n" for line in map(str.strip, decode(content).split("\n")) if line).encode()
-    if not binary and version < 4:
-        _check_count(path, content)
-    if version == 4:
-        # Gmsh writes 4.0 as 4, which meshio takes for 4.1.
-        content = re.sub(rb"(\$MeshFormat\s+)4\s", rb"\g<1>4.0 ", content, count=1)
-    return content, version, binary
+def _names(section: Section) -> dict[tuple[int, int], str]:
+    rows = (re.fullmatch(r'(\d)\s+(\d+)\s+"?(.*?)"?', section.line()) for _ in range(section.count()))
+    return {(int(row[1]), int(row[2])): row[3] for row in rows if row}
 
 
-def _check_count(path: Path, content: bytes) -> None:
-    """Compare the elements of version 2 with their count. meshio would skip those beyond it."""
-    declared, *rows = _cut(content, b"Elements")[1].splitlines() or [b"0"]
-    if declared.isdigit() and int(declared) != len(rows):
-        raise ValueError(f"{path}: the file declares {int(declared)} elements and has {len(rows)}.")
-
-
-def _cut(content: bytes, section: bytes) -> tuple[bytes, bytes]:
-    """Take a section out of a file. Give the rest of the file, and the section's body."""
-    match = re.search(rb"\$%b\r?\n(.*?)\$End%b\r?\n" % (section, section), content, re.DOTALL)
-    return (content[: match.start()] + content[match.end() :], match[1]) if match else (content, b"")
-
-
-def _entities(body: bytes, version: float, binary: bool) -> Entities:
+def _entities(section: Section) -> Entities:
     """Give the physical groups of each entity, by the entity's dimension and tag."""
-    stream, tokens = io.BytesIO(body), iter(body.split())
-
-    def take(code: str, count: int = 1) -> list[int]:
-        if binary:
-            return list(struct.unpack(f"={count}{code}", stream.read(count * struct.calcsize(f"={code}"))))
-        words = [next(tokens) for _ in range(count)]
-        return [] if code == "d" else [int(word) for word in words]
-
     groups = {}
-    for dimension, count in enumerate(take("Q", 4)):
+    for dimension, count in enumerate(section.take("s", 4)):
         for _ in range(count):
-            (tag,) = take("i")
-            take("d", 3 if dimension == 0 and version > 4 else 6)
-            # A negative id only reverses the entity.
-            groups[dimension, tag] = [abs(group) for group in take("i", *take("Q"))]
+            (tag,) = section.take("i")
+            section.take("d", 3 if dimension == 0 and section.form.version > 4 else 6)
+            groups[dimension, tag] = section.take("i", *section.take("s"))
             if dimension > 0:
-                take("i", *take("Q"))
+                section.take("i", *section.take("s"))
     return groups
 
 
-def _merge(mesh: Any, indices: list[int], dimension: int, physical: Entities | None) -> Simplices:
-    """Join meshio's blocks of one dimension."""
-    cells = np.concatenate([mesh.cells[i].data[:, : dimension + 1] for i in indices]).astype(np.int64)
-    data = {name: np.concatenate([blocks[i] for i in indices]) for name, blocks in mesh.cell_data.items()}
-    # Version 2 repeats a cell for each group that it is in.
-    _, first, inverse = np.unique(np.sort(cells, axis=1), axis=0, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    kept, numbers = first[order], np.argsort(order)[inverse.ravel()]
-    tags = data.get("gmsh:physical" if physical is None else "gmsh:geometrical", np.zeros(len(cells), dtype=int))
-    members = defaultdict(list)
-    for tag in np.unique(tags).tolist():
-        for group in [abs(tag)] if physical is None else physical.get((dimension, tag), []):
-            members[group].append(numbers[tags == tag])
-    groups = {group: np.unique(np.concatenate(members[group])) for group in sorted(members) if group}
-    return Simplices(cells[kept], {name: values[kept] for name, values in _scalars(data).items()}, groups)
+def _nodes(found: list[Section]) -> tuple[np.ndarray, np.ndarray]:
+    """Give the tags and the coordinates of the nodes."""
+    parts = [[np.zeros((0, 1), dtype=int), np.zeros((0, 3))]]
+    for section in found:
+        version = section.form.version
+        if version < 4:
+            parts.append(section.rows(section.count(), ("i", 1), ("d", 3)))
+        for _ in range(section.take("s", 4 if version > 4 else 2)[0] if version >= 4 else 0):
+            first, second, parametric = section.take("i", 3)
+            (count,) = section.take("s")
+            if version > 4:
+                (tags,) = section.rows(count, ("s", 1))
+                (points,) = section.rows(count, ("d", 3 + first * parametric))
+            else:
+                tags, points = section.rows(count, ("i", 1), ("d", 3 + second * parametric))
+            parts.append([tags, points[:, :3]])
+        section.finish()
+    tags, points = np.concatenate([tags for tags, _ in parts]).ravel(), np.concatenate([points for _, points in parts])
+    for tag in tags[(np.abs(points - points[positions(tags, tags)]) > 0).any(axis=1)][:1]:
+        raise ValueError(f"{found[0].path}: the node {tag} is defined twice, at different places.")
+    return tags, points
 
 
-def _scalars(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: values for name, values in arrays.items() if values.ndim == 1 and not name.startswith("gmsh:")}
+def _element_type(section: Section, code: int, position: int) -> tuple[str, int]:
+    """Give the shape and the number of nodes of a type of element."""
+    from meshio.gmsh import gmsh_to_meshio_type
+
+    name = gmsh_to_meshio_type.get(code, "")
+    shape = name.rstrip("0123456789")
+    if shape not in CORNERS:
+        raise section.fault(f"elements of type {code} are not read", position)
+    return shape, int(name[len(shape) :] or CORNERS[shape])
+
+
+def _elements_4(section: Section) -> list[_Elements]:
+    latest, found = section.form.version > 4, []
+    kind = "s" if latest else "i"
+    for _ in range(section.take("s", 4 if latest else 2)[0]):
+        first, second, code = section.take("i", 3)
+        shape, size = _element_type(section, code, section.position - 1)
+        (count,) = section.take("s")
+        start = section.position
+        tags, nodes = section.rows(count, (kind, 1), (kind, size))
+        owners = np.full(count, second if latest else first)
+        found.append(_Elements(shape, tags[:, 0], owners, nodes, section, start + (1 + size) * np.arange(count)))
+    section.finish()
+    return found
+
+
+def _elements_2(section: Section) -> list[_Elements]:
+    """Read the elements of version 2, where each has its own type and its own number of tags."""
+    declared, binary = section.count(), section.form.types is not None
+    start = section.position
+    numbers = section.rows(1, ("i", section.left // 4 if binary else section.left))[0][0]
+    view, position, sizes = numbers.data, 0, {}
+    layouts: dict[int, list[int]] = defaultdict(list)  # for each type: where its tag, group and nodes stand
+    while position + 3 <= len(numbers):
+        # Binary gives a type, a count and a number of tags above each run of elements.
+        code, count, extra = view[position : position + 3] if binary else (view[position + 1], 1, view[position + 2])
+        if code not in sizes:
+            sizes[code] = _element_type(section, code, start + position)[1]
+        width = (1 if binary else 3) + extra + sizes[code]
+        position += 3 * binary
+        if extra < 0 or count < 0 or position + count * width > len(numbers):
+            raise section.fault("this element is cut short", start + position)
+        for _ in range(count):
+            nodes = position + width - sizes[code]
+            layouts[code] += position, nodes - extra if extra else -1, nodes
+            position += width
+    total = sum(map(len, layouts.values())) // 3
+    if total != declared or position != len(numbers):
+        raise section.fault(f"the file declares {declared} elements and has {total}", start + position)
+    found = []
+    for code, layout in layouts.items():
+        tags, groups, nodes = np.reshape(layout, (-1, 3)).T
+        owners, shape = np.where(groups < 0, 0, numbers[groups]), _element_type(section, code, start)[0]
+        corners = numbers[nodes[:, None] + np.arange(sizes[code])]
+        found.append(_Elements(shape, numbers[tags], owners, corners, section, start + tags))
+    return found
+
+
+def _corners(tags: np.ndarray, elements: list[_Elements]) -> list[np.ndarray]:
+    """Turn the node tags at the corners of elements into the numbers of vertices."""
+    wanted = [part.nodes[:, : CORNERS[part.shape]] for part in elements]
+    found = positions(tags, np.concatenate([np.zeros(0, dtype=int), *(nodes.ravel() for nodes in wanted)]))
+    pieces = np.split(found, np.cumsum([nodes.size for nodes in wanted], dtype=int))
+    corners = [piece.reshape(nodes.shape) for piece, nodes in zip(pieces, wanted, strict=False)]
+    for part, numbers in zip(elements, corners, strict=True):
+        for row in np.flatnonzero((numbers < 0).any(axis=1))[:1]:
+            raise part.section.fault("this cell refers to a vertex that the file does not define", part.starts[row])
+    return corners

@@ -1,4 +1,4 @@
-"""Run Netgen's readers in a process of their own, since a damaged file can crash them or hang them."""
+"""Run Netgen in a process of its own, since a damaged file can crash it or hang it."""
 
 import faulthandler
 import os
@@ -6,29 +6,42 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+from ...diagnostics import RegularizationWarning, warn
+
+T = TypeVar("T")
 
 _PATIENCE = 30.0  # seconds to parse a file, and as many again for each megabyte
 
 
-def netgen_mesh(path: Path, mesh_size: float | None) -> Any:
-    """Give the Netgen mesh of a .vol file or, with a mesh size, of a geometry."""
+def in_netgen_process(path: Path, function: Callable[..., T], *arguments: Any) -> T:
+    """Call ``function(path, *arguments)`` in a child, and pass on its result, its warnings or its ValueError."""
+    location = path.absolute()
     with tempfile.TemporaryDirectory() as folder:
-        answer = Path(folder, "answer")
+        Path(folder, "question").write_bytes(pickle.dumps((function, location, arguments)))
         environment = {**os.environ, "PYTHONPATH": _search_path(), "TMPDIR": folder}
-        command = [sys.executable, "-m", __name__, os.path.abspath(path), str(path), repr(mesh_size), str(answer)]
+        command = [sys.executable, "-m", __name__]
         process = subprocess.run(command, env=environment, cwd=folder, capture_output=True, stdin=subprocess.DEVNULL)
-        if not answer.exists():
+        if not Path(folder, "answer").exists():
             if b"ModuleNotFoundError" in process.stderr or b"ImportError" in process.stderr:
                 raise ImportError(process.stderr.decode(errors="replace").strip().splitlines()[-1])
             raise ValueError(f"{path}: Netgen crashed or hung on this file, which is probably damaged.")
-
         # The child wrote this pickle; it does not come from the user's file.
-        result = pickle.loads(answer.read_bytes())
-    if isinstance(result, str):
-        raise ValueError(result)
+        result, complaints = pickle.loads(Path(folder, "answer").read_bytes())
+    if isinstance(result, ValueError):
+        raise ValueError(str(result).replace(str(location), str(path)))
+    for complaint in complaints:
+        warn(complaint.replace(str(location), str(path)))
     return result
+
+
+def take_time() -> None:
+    """Lift the child's limit on time, since meshing may rightly take long."""
+    faulthandler.cancel_dump_traceback_later()
 
 
 def _search_path() -> str:
@@ -36,23 +49,18 @@ def _search_path() -> str:
     return os.pathsep.join([*map(os.path.abspath, sys.path), str(Path(__file__).parents[3])])
 
 
-def _answer(location: str, shown: str, mesh_size: str, answer: str) -> None:
-    from .cad import mesh_shape, read_shape
-    from .vol import read_vol
-
-    path = Path(location)
+def _answer() -> None:
+    function, path, arguments = pickle.loads(Path("question").read_bytes())
     faulthandler.dump_traceback_later(_PATIENCE * (1 + path.stat().st_size / 1e6), exit=True)
-    try:
-        if mesh_size == "None":
-            result = read_vol(path)
-        else:
-            shape = read_shape(path)
-            faulthandler.cancel_dump_traceback_later()  # Meshing may rightly take long.
-            result = mesh_shape(path, shape, float(mesh_size))
-    except ValueError as error:
-        result = str(error).replace(location, shown)
-    Path(answer).write_bytes(pickle.dumps(result))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = function(path, *arguments)
+        except ValueError as error:
+            result = ValueError(str(error))
+    complaints = [str(found.message) for found in caught if found.category is RegularizationWarning]
+    Path("answer").write_bytes(pickle.dumps((result, complaints)))
 
 
 if __name__ == "__main__":
-    _answer(*sys.argv[1:])
+    _answer()

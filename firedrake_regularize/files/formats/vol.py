@@ -1,68 +1,159 @@
 """Netgen meshes."""
 
 import gzip
+import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from netgen import meshing
 
-from ..access import MAX_MESH_BYTES, decode, reading, temporary_copy, trimmed
+from ...diagnostics import warn
+from ..access import MAX_MESH_BYTES, check_unpacked, decode, reading, temporary_copy, trimmed
+from ..grid import check_size
 
-# The sections of a .vol file that count their rows.
-_COUNTED = re.compile(r"(surfaceelements|volumeelements|edgesegments)\w*|points")
+Word = tuple[int, str]  # with its line
+
+# For each section: how many numbers come before the corners, and how many after, in all or for each corner.
+_SEGMENTS = {"edgesegments": (2, 0), "edgesegmentsgi": (2, 2), "edgesegmentsgi2": (2, 8), "edgesegmentsgi3": (0, 5)}
+_ELEMENTS = {"surfaceelements": (5, 0), "surfaceelementsgi": (5, 1), "surfaceelementsuv": (5, 2)}
+_ELEMENTS |= {"volumeelements": (2, 0)}
+_NAMES = ("materials", "bcnames", "cd2names", "cd3names", "edgedescriptors")
+_HIGHEST_ID = 100_000
 
 
 def read_vol(path: Path) -> meshing.Mesh:
     """Read a Netgen mesh, with the geometry if the file holds one."""
     with reading(path, "Netgen mesh"), gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as stream:
         content = stream.read(MAX_MESH_BYTES + 1)
-    if len(content) > MAX_MESH_BYTES:
-        raise ValueError(f"{path}: unpacked, the mesh is over the limit of {MAX_MESH_BYTES // 10**6:,} MB.")
-    text = decode(content)
-    _check_vol(path, text)
+    check_unpacked(path, len(content), MAX_MESH_BYTES)
+    body, end, geometry = decode(content).partition("\nendmesh")
+    # Netgen would take a word such as "points" in a comment for the start of a section.
+    body = re.sub(r"(?m)^[ \t]*#.*", "", body)
+    # Older files have no endmesh, and only their last line end shows that the last number is whole.
+    if body.split(maxsplit=1)[:1] != ["mesh3d"] or not (end or body.rstrip(" \t").endswith("\n")):
+        raise ValueError(f"{path}: this is not a Netgen mesh, which starts with mesh3d, or it is cut short.")
+    _check_sections(path, body)
     mesh = meshing.Mesh()
-    with reading(path, "Netgen mesh"), temporary_copy(trimmed(text).encode(), ".vol") as copy:
+    with reading(path, "Netgen mesh"), temporary_copy(trimmed(f"{body}\nendmesh{geometry}").encode(), ".vol") as copy:
         mesh.Load(str(copy))
-    return checked_mesh(path, mesh)
+    check_elements(path, mesh)
+    _number_by_condition(path, mesh)
+    return mesh
 
 
-def _check_vol(path: Path, text: str) -> None:
+def _check_sections(path: Path, body: str) -> None:
     """Check the counts and the vertex numbers, which Netgen follows without a check and crashes on."""
-    body, end, _ = text.partition("\nendmesh")
-    lines = [(n, words) for n, line in enumerate(body.split("\n"), 1) if (words := line.partition("#")[0].split())]
-    if not end or not lines or lines[0][1] != ["mesh3d"]:
-        raise ValueError(f"{path}: this is not a Netgen mesh, or it is cut short: it must run from mesh3d to endmesh.")
-    points, highest = 0, (0, 0)
-    for index, (number, (section, *_)) in enumerate(lines):
-        if not _COUNTED.fullmatch(section):
+    words = ((n, word) for n, line in enumerate(body.split("\n"), 1) for word in line.split())
+    points, highest, ended, names_end = 0, (0, 0), "", 0
+    for line, section in words:
+        if ended and not section[0].isalpha():
+            raise ValueError(f"{path}, line {line}: the section {ended} has more rows than it declares.")
+        ended = ""
+        if line <= names_end or section not in ("points", *_NAMES, *_SEGMENTS, *_ELEMENTS):
             continue
         try:
-            count = int(lines[index + 1][1][0])
-            for row in range(count):
-                number, words = lines[index + 2 + row]
-                values = [float(word) for word in words]
-                if section == "points":
-                    _, _, _ = np.asarray_chkfinite(values)
-                    continue
-                start = {"s": 5, "v": 2, "e": 2 * (section != "edgesegmentsgi3")}[section[0]]
-                size = 2 if section[0] == "e" else int(words[start - 1])
-                corners = [int(words[start + corner]) for corner in range(size)]
-                if min(corners) < 1:
-                    raise ValueError
-                highest = max(highest, (max(corners), number))
-            points = count if section == "points" else points
-        except (ValueError, IndexError):
-            raise ValueError(f"{path}, line {number}: this is not a valid row of the section {section}.") from None
+            line, count = next(words)
+            if section in _NAMES:
+                names_end = line + int(count)
+                continue
+            for _ in range(int(count)):
+                line, first = next(words)
+                highest = max(highest, (_check_row(section, first, words), line))
+        except (ValueError, StopIteration):
+            raise ValueError(f"{path}, line {line}: this is not a valid row of the section {section}.") from None
+        points, ended = points + int(count) * (section == "points"), section
+    if not points:
+        raise ValueError(f"{path}: the mesh has no points, so the file is probably cut short.")
     if highest[0] > points:
         raise ValueError(f"{path}, line {highest[1]}: there is no point {highest[0]}; the file has {points}.")
 
 
-def checked_mesh(path: Path, mesh: meshing.Mesh) -> meshing.Mesh:
+def _check_row(section: str, first: str, words: Iterator[Word]) -> int:
+    """Take the rest of a row, which like Netgen we count in words and not in lines. Give its highest vertex."""
+    row = [first]
+
+    def fill(length: int) -> None:
+        while len(row) < length:
+            row.append(next(words)[1])
+
+    if section == "points":
+        start, size = 3, 0
+        fill(3)
+    elif section in _SEGMENTS:
+        (start, extra), size = _SEGMENTS[section], 2
+        fill(start + size + extra)
+    else:
+        start, extra = _ELEMENTS[section]
+        fill(start)
+        size = int(row[-1]) or 3
+        if not 3 <= size <= 20:
+            raise ValueError
+        fill(start + size * (1 + extra))
+    corners = [int(word) for word in row[start : start + size]]
+    numbers = [float(word) for word in row]
+    if min(corners, default=1) < 1 or not all(map(math.isfinite, numbers[: start + size])):
+        raise ValueError
+    return max(corners, default=0)
+
+
+def _number_by_condition(path: Path, mesh: meshing.Mesh) -> None:
+    """Give each triangle its bc number as its index, which is what Firedrake takes for its id.
+
+    The bc number is the boundary in 3D and the material in 2D. Netgen's own index counts faces as they appear.
+    """
+    triangles, faces = mesh.Elements2D().NumPy(), mesh.FaceDescriptors()
+    found = {index: faces[index - 1] for index in np.unique(triangles["index"]).tolist()}
+    highest = max((face.bc for face in found.values()), default=0)
+    if highest < 1 or all(face.bc == index for index, face in found.items()):
+        return
+    if highest > _HIGHEST_ID:
+        raise ValueError(f"{path}: the bc number {highest} is over the limit of {_HIGHEST_ID:,}.")
+    # Netgen has no index 0, so faces without a number get the next.
+    numbers = {index: face.bc if face.bc > 0 else highest + 1 for index, face in found.items()}
+    surfaces = {(numbers[index], face.surfnr) for index, face in found.items()}
+    if mesh.dim == 3 and len(surfaces) > len(set(numbers.values())):
+        _drop_geometry(path, mesh, list(found))
+    parts = {numbers[index]: (face.surfnr, face.domin, face.domout, face.bcname) for index, face in found.items()}
+    for _ in range(len(faces), max(parts)):
+        mesh.Add(meshing.FaceDescriptor())
+    for number, face in enumerate(mesh.FaceDescriptors(), start=1):
+        face.surfnr, face.domin, face.domout, name = parts.get(number, (0, 0, 0, "default"))
+        face.bc = number
+        # In 2D the names are those of materials, and Netgen has put them in the order of their numbers already.
+        if mesh.dim == 3:
+            face.bcname = name
+    renumbered = np.zeros(max(found) + 1, dtype=int)
+    renumbered[list(numbers)] = list(numbers.values())
+    triangles["index"] = renumbered[triangles["index"]]
+
+
+def _drop_geometry(path: Path, mesh: meshing.Mesh, faces: list[int]) -> None:
+    """Do without the geometry, since refinement projects each boundary id onto one surface."""
+    if type(mesh.GetGeometry()) is meshing.NetgenGeometry:
+        return
+    triangles, points = mesh.Elements2D().NumPy(), mesh.Coordinates()
+    corners = (points[np.unique(triangles["nodes"][triangles["index"] == face, :3]) - 1] for face in faces)
+    spreads = (np.linalg.svd(face - face.mean(axis=0), compute_uv=False) for face in corners)
+    if any(spread[2] > 1e-8 * spread[0] for spread in spreads):
+        warn(
+            f"{path}: several surfaces share a bc number, so refinement will not follow the curved ones. "
+            "Give each surface a number of its own; they may share a name."
+        )
+    mesh.SetGeometry(None)
+
+
+def largest_elements(mesh: meshing.Mesh) -> np.ndarray:
+    """Give the elements of a mesh's own dimension."""
+    return (mesh.Elements1D, mesh.Elements2D, mesh.Elements3D)[mesh.dim - 1]().NumPy()
+
+
+def check_elements(path: Path, mesh: meshing.Mesh) -> None:
     """Make sure that a Netgen mesh is one of straight simplices."""
-    cells = (mesh.Elements1D, mesh.Elements2D, mesh.Elements3D)[mesh.dim - 1]()
+    cells = largest_elements(mesh)
     if len(cells) == 0:
         raise ValueError(f"{path}: there are no cells that fill a domain in {mesh.dim}D.")
-    if np.any(np.count_nonzero(cells.NumPy()["nodes"], axis=1) != mesh.dim + 1):
+    check_size(path, len(cells))
+    if np.any(np.count_nonzero(cells["nodes"], axis=1) != mesh.dim + 1):
         raise ValueError(f"{path}: only meshes of first-order lines, triangles or tetrahedra are supported.")
-    return mesh

@@ -1,19 +1,12 @@
 """Decide which column plays which role, from the user's choice and the usual names."""
 
-import logging
-import numbers
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ...diagnostics import warn
-from ..access import listed
-from .vocabulary import COORDINATES, ROLES, folded, harmless, likely_weight, points_down, usual_roles, words
-
-Columns = str | Sequence[str] | Mapping[str, str | int | None] | None
-
-LOG = logging.getLogger("firedrake_regularize.files")
-_SKIPPED = ("", "-", "_", "none", "skip")
+from ..access import LOG, listed
+from .choice import SKIPPED, Choice
+from .vocabulary import ROLES, folded, harmless, is_coordinate, likely_weight, points_down, usual_roles, words
 
 
 class Column(NamedTuple):
@@ -21,47 +14,6 @@ class Column(NamedTuple):
 
     position: int
     sign: float = 1.0
-
-
-@dataclass(frozen=True)
-class Choice:
-    """What the user said of the columns: the column of some roles, or a name for each column in turn."""
-
-    assigned: dict[str, str | int | None] = field(default_factory=dict)
-    sequence: list[str] = field(default_factory=list)
-
-    @property
-    def names(self) -> list[str]:
-        """The names that the header is expected to have."""
-        given = [*self.assigned.values(), *self.sequence]
-        return [name.lstrip("-") for name in given if isinstance(name, str) and name.strip("-_0123456789")]
-
-
-def parse_choice(columns: Columns) -> Choice:
-    """Bring each form of the `columns` argument to one."""
-    if columns is None:
-        return Choice()
-    if isinstance(columns, str):
-        columns = [part.strip() for part in columns.split(",")]
-    if not isinstance(columns, Mapping):
-        if not isinstance(columns, Sequence) or not all(isinstance(part, str) for part in columns):
-            raise ValueError(f"Give the columns as names, or as a mapping from roles to columns, not {columns!r}.")
-        pairs = [part.partition("=") for part in columns]
-        if not any(equals for _, equals, _ in pairs):
-            return Choice(sequence=list(columns))
-        # Among pairs, a bare x stands for x=x.
-        columns = {role.strip(): name.strip() if equals else role for role, equals, name in pairs}
-        if len(columns) < len(pairs):
-            raise ValueError("The columns option gives one role twice.")
-    assigned: dict[str, str | int | None] = {}
-    for key, name in columns.items():
-        role = key if key in ROLES else usual_roles([str(key)])[0]
-        if role is None:
-            raise ValueError(f"A column cannot have the role {key!r}. The roles are {', '.join(ROLES)}.")
-        if isinstance(name, bool) or not isinstance(name, str | numbers.Integral | None):
-            raise ValueError(f"The column for {key} is a name, a number or None, not {name!r}.")
-        assigned[role] = None if name is None or str(name).casefold() in _SKIPPED else name
-    return Choice(assigned)
 
 
 def find(names: list[str], width: int, wanted: str | int, place: str) -> Column:
@@ -112,6 +64,8 @@ class Assignment:
             self._follow(choice.sequence)
         taken = [column.position for column in self.given.values() if column]
         self.usual = [None if i in taken else role for i, role in enumerate(usual_roles(self.names))]
+        if choice.sequence:
+            self.given = dict.fromkeys([*ROLES, *filter(None, self.usual)]) | self.given
 
     def _follow(self, sequence: list[str]) -> None:
         """Take a list that picks columns by their names, or else one that names every column in turn."""
@@ -124,17 +78,16 @@ class Assignment:
         else:
             raise ValueError(
                 f"{self.place}: the columns option lists {len(sequence)} names, and the table has {width} "
-                "columns. Name each in turn, with _ for a spare one, or give pairs such as x=2,y=3,weight=5."
+                "columns. Name each in turn, with _ for a spare one, or give pairs of a role and a column: x=1."
             )
-        self.given = dict.fromkeys(ROLES)
         for name, role, column in zip(bare, usual_roles(bare), found, strict=True):
-            role = role or ("total" if folded(name) == "total" else "weight" if likely_weight(name) else None)
-            if role is None and folded(name) not in _SKIPPED and folded(name) != "md":
+            role = role or (folded(name) if folded(name) in ROLES else "weight" if likely_weight(name) else None)
+            if role is None and folded(name) not in SKIPPED:
                 raise ValueError(
                     f"{self.place}: the role of {name!r} is not clear. Write _ for a spare column, "
-                    f"or give pairs such as weight={name}."
+                    f"or give pairs such as weight={self.spelling(column.position)}."
                 )
-            if role and self.given[role]:
+            if role in self.given:
                 raise ValueError(f"{self.place}: the columns option gives two columns the role {role}.")
             if role:
                 self.given[role] = column._replace(sign=-column.sign) if points_down(name) else column
@@ -157,18 +110,24 @@ class Assignment:
         if len(found) > 1:
             raise ValueError(
                 f"{self.place}: any of {listed([self.names[i] for i in found])} could be {role}. "
-                f"Choose with the columns option, as in {role}={self._spelling(found[0])}."
+                f"Choose with the columns option, as in {role}={self.spelling(found[0])}."
             )
         return Column(found[0], -1.0 if points_down(self.names[found[0]]) else 1.0) if found else None
 
-    def _spelling(self, position: int) -> str:
-        name = self.names[position]
-        return name if name.isidentifier() and self.names.count(name) == 1 else str(position + 1)
+    def spelling(self, position: int) -> str:
+        """Give the text that chooses a column in the columns option, for a hint."""
+        name, number = self.names[position], str(position + 1)
+        if name.isidentifier() and name.casefold() not in SKIPPED and _matches(self.names, name) == [position]:
+            return name
+        # A name comes before a number, and the columns may be named 1, 2, 3.
+        while _matches(self.names, number) not in ([], [position]):
+            number = "0" + number
+        return number
 
     def spare(self) -> list[int]:
         """List the columns that are neither chosen nor a coordinate by name."""
         taken = [column.position for column in self.given.values() if column]
-        return [i for i, role in enumerate(self.usual) if i not in taken and role not in COORDINATES]
+        return [i for i, role in enumerate(self.usual) if i not in taken and not is_coordinate(role)]
 
     def weight(self) -> Column | None:
         """Give the weight's column. One that might be it is never taken, nor passed over, in silence."""
@@ -185,7 +144,7 @@ class Assignment:
                 warn(f"{self.place}: the weights are {self.names[chosen.position]!r}, and not {others}.")
             return chosen
         if likely:
-            name = self._spelling(likely[0])
+            name = self.spelling(likely[0])
             raise ValueError(
                 f"{self.place}: {self.names[likely[0]]!r} looks like the weight. Set the columns option to "
                 f"weight={name} if it is positive for a source, weight=-{name} if it is positive for a sink, "
@@ -196,7 +155,7 @@ class Assignment:
             unused = listed([self.names[i] or f"column {i + 1}" for i in unknown])
             warn(
                 f"{self.place}: every weight is 1, and {unused} is not used. "
-                f"Set the columns option to weight={self._spelling(unknown[0])} or weight=none."
+                f"Set the columns option to weight={self.spelling(unknown[0])} or weight=none."
             )
         return None
 

@@ -1,13 +1,17 @@
-"""Numbers as people, spreadsheets and Fortran write them."""
+"""Numbers as people, spreadsheets, accountants and Fortran write them."""
 
 import re
 import unicodedata
 
 Cell = str | float
 
+# Stands in a workbook's cell for a formula whose value was never saved.
+UNSAVED = "=?"
+
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 # Fortran leaves out the letter when the exponent has three digits.
 _PARTS = re.compile(r"([+-]?)([0-9.,' ]*[0-9][.,]?)(?:[eEdD]([+-]?[0-9]+)|([+-][0-9]{3}))?")
+_ACCOUNTANT = re.compile(r"\( ?([0-9.,].*?) ?\)|([0-9.,].*?) ?-")
 _SIGNS = str.maketrans("\u2212\u2013\u2019", "--'")
 _MANTISSA = {
     mark: re.compile(rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{other}' ])[0-9]{{3}}(?:\1[0-9]{{3}})*)(?:[{mark}][0-9]*)?")
@@ -29,6 +33,8 @@ def readings(cell: Cell) -> dict[str, float]:
         if any(c.isdigit() and not c.isdecimal() for c in cell):
             return {}  # Normalized, ten with a superscript three would become 103.
         cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
+    if negative := _ACCOUNTANT.fullmatch(cell):
+        cell = "-" + (negative[1] or negative[2])
     parts = _PARTS.fullmatch(cell)
     if parts is None:
         return {}

@@ -1,251 +1,133 @@
-"""Turn a table into points or segments, with their weights."""
-
-import re
-from itertools import groupby
+"""Turn a table of coordinates into points, segments or triangles, with their weights."""
 
 import numpy as np
 
 from ...diagnostics import warn
-from ..access import listed
-from .columns import Assignment, Choice, Column
+from ..splitting import split_polygons
+from .choice import Choice
+from .columns import Assignment, Column
+from .figures import Figures, coordinates, point_out_unused, stack, weights
+from .implied import assign, without_box
+from .polylines import check_vertices, group_column, joined_rows, row_groups
+from .surveys import check_measured_depth, follows_angles, from_wellheads, survey_segments
 from .table import Table
-from .vocabulary import AXES, ENDS, STARTS, length_unit, words
+from .vocabulary import AXES, ENDS, STARTS, is_coordinate, screen_end
 
 Pieces = tuple[np.ndarray, np.ndarray]
 
-_SWC = ["id", "type", "x", "y", "z", "radius", "parent"]
-_VOLUME_RATE = re.compile(r"[\[( _](m\^?[3³]|ft\^?[3³]|l|kg) ?/ ?[a-z]+[\])]?$|gpm", re.IGNORECASE)
+
+def table_pieces(table: Table, dimension: int, choice: Choice) -> Pieces:
+    """Give the corners of a table's points (0), segments (1) or triangles (2), and their weights."""
+    table = without_box(table) if dimension == 2 else table
+    roles = assign(table, choice, dimension)
+    figures = (_points, _segments, _triangles)[dimension](table, roles)
+    if not choice.places:
+        read = [column.position for column in figures.used.values()]
+        # On a map a well is a point, whatever its screen. Of several columns for z, the one called z is meant.
+        spared = ("z", "z0", "z1") if dimension == 0 else ("z",) if "z" in figures.used else ()
+        unused = [i for i, role in enumerate(roles.usual) if is_coordinate(role) and role not in spared]
+        point_out_unused(table, roles, [i for i in unused if i not in read])
+    return figures.corners, weights(table, roles, figures)
 
 
-def table_points(table: Table, choice: Choice) -> Pieces:
-    """Give a table's points, (n, d), and their weights."""
-    roles = _assign(table, choice, lines=False)
-    if roles.given.get("total"):
-        raise ValueError(f"{table.place()}: only lines have a total. Call the strength of a point its weight.")
-    used = _coordinates(table, roles, AXES)
-    weight = roles.weight()
-    roles.report({**used, "weight": weight})
-    return _stack(table, list(used.values())), _values(table, weight)
+def _one_a_row(corners: np.ndarray, used: dict[str, Column]) -> Figures:
+    rows = np.arange(len(corners))
+    return Figures(corners, rows[:, None], rows, used)
 
 
-def table_segments(table: Table, choice: Choice) -> Pieces:
-    """Give a table's segments, (n, 2, d), and their densities."""
-    roles = _assign(table, choice, lines=True)
-    if roles.has("weight") and roles.has("total") and "weight" in roles.given:
-        raise ValueError(f"{table.place()}: give lines a weight per unit length or a total, not both.")
-    screens = not roles.has("x0") and roles.has("z0") and roles.has("z1")
-    if roles.has("x0") or screens:
-        count = 3 if roles.has("z0") or roles.has("z1") else 2 if roles.has("y0") or roles.has("y1") else 1
-        wanted = ("x", "y", "z0", "x", "y", "z1") if screens else STARTS[:count] + ENDS[:count]
-        used = _coordinates(table, roles, wanted, required=len(wanted))
-        vertices = _stack(table, [used[role] for role in wanted]).reshape(-1, len(wanted) // 2)
-        pairs = np.arange(len(vertices)).reshape(-1, 2)
-        rows, groups = pairs // 2, np.arange(len(pairs))
+def _points(table: Table, roles: Assignment) -> Figures:
+    used = coordinates(table, roles, AXES)
+    return _one_a_row(stack(table, list(used.values()))[:, None], used)
+
+
+def _segments(table: Table, roles: Assignment) -> Figures:
+    if roles.has("x0"):
+        vertices, counts, used = _listed_vertices(table, roles, least=2)
+        rows, starts = np.nonzero(np.arange(1, vertices.shape[1]) < counts[:, None])
+        return Figures(vertices[rows[:, None], np.column_stack([starts, starts + 1])], rows[:, None], rows, used)
+    if roles.has("z0") and roles.has("z1"):
+        used = coordinates(table, roles, ("x", "y", "z0", "z1"), required=4)
+        return screens(table, roles, stack(table, [used["x"], used["y"]]), used)
+    if not roles.has("azimuth"):
+        coordinates(table, roles, AXES)  # A missing x is the first thing to say.
+    group = group_column(table, roles)
+    check_vertices(table, roles, group)
+    groups = row_groups(table, group)
+    if follows_angles(table, roles, groups):
+        figures = survey_segments(table, roles, groups)
     else:
-        used = _coordinates(table, roles, AXES)
-        vertices = _stack(table, list(used.values()))
-        if group := _group_column(table, roles):
-            used["id"] = group
-        pairs, groups = _polylines(table, group)
-        rows = pairs
-        _check_measured_depth(table, roles, pairs)
-    weight, total = roles.weight(), roles.given.get("total")
-    if weight and "weight" not in roles.given:
-        _check_per_length(table, weight, screens)
-    roles.report({**used, "weight": weight, "total": total})
-    # The mean of the two ends keeps the integral of a weight that varies linearly along the segment.
-    density = _values(table, total or weight)[rows].mean(axis=1)
-    if total:
-        density = _spread(table, _values(table, total), vertices[pairs], rows, groups)
-    return vertices[pairs], density
+        used, pairs = coordinates(table, roles, AXES), joined_rows(groups)
+        check_measured_depth(table, roles, pairs)
+        vertices = from_wellheads(table, roles, groups, stack(table, list(used.values())), used)
+        figures = Figures(vertices[pairs], pairs, groups[pairs[:, 0]], used)
+    return figures._replace(used=figures.used | ({"id": group} if group else {}))
 
 
-def tree_segments(table: Table, choice: Choice) -> Pieces:
-    """Give the segments of an SWC file, each from a node's parent to the node, and their densities."""
-    if table.width != len(_SWC):
-        raise ValueError(f"{table.place(0)}: an SWC row has the 7 columns {' '.join(_SWC)}, not {table.width}.")
-    roles = Assignment(_SWC, [True] * len(_SWC), weight_only(choice, table.place(0)), table.place(0))
-    rows: dict[float, int] = {}
-    for row, node in enumerate(table.numbers(0)):
-        if rows.setdefault(node, row) != row:
-            raise ValueError(f"{table.place(row)}: the node {node:.0f} is defined twice.")
-    pairs = []
-    for row, parent in enumerate(table.numbers(6)):
-        if parent in rows and rows[parent] != row:
-            pairs.append((rows[parent], row))
-        elif parent > 0:
-            raise ValueError(f"{table.place(row)}: the parent {parent:.0f} is not another node of the file.")
-    if not pairs:
-        raise ValueError(f"{table.path}: no node has a parent, so there are no segments.")
-    vertices = _stack(table, [Column(position) for position in (2, 3, 4)])
-    return vertices[np.array(pairs)], _values(table, roles.weight())[np.array(pairs)].mean(axis=1)
-
-
-def weight_only(choice: Choice, place: str) -> Choice:
-    """Check the choice for a format that fixes its own coordinates."""
-    if len(choice.sequence) == 1:
-        return Choice({"weight": choice.sequence[0]})
-    if choice.sequence or set(choice.assigned) - {"weight"}:
-        raise ValueError(f"{place}: in this format only the weight can be chosen, as in weight=radius.")
-    return choice
-
-
-def _assign(table: Table, choice: Choice, lines: bool) -> Assignment:
-    numeric = [table.has_numbers(column) for column in range(table.width)]
-    names = table.names
-    if not names and not choice.sequence and not {"x", "x0"} & set(choice.assigned):
-        names = _implied_header(table, numeric, choice, lines)
-    return Assignment(names, numeric, choice, table.place())
-
-
-def _implied_header(table: Table, numeric: list[bool], choice: Choice, lines: bool) -> list[str]:
-    """Name the columns of a table without a header, where their number leaves no doubt."""
-    if table.path.suffix.lower() == ".bh" and table.width == 4:
-        return ["weight", *AXES]
-    names = ["" if holds_numbers else "name" for holds_numbers in numeric]
-    chosen = Assignment([], numeric, choice, table.place())
-    free = [column for column in chosen.spare() if numeric[column]]
-    first = table.numbers(free[0]) if free else np.zeros(0)
-    counter = len(free) > 3 and first[0] in (0, 1) and bool(np.all(np.diff(first) == 1))
-    layout: tuple[str, ...] = ()
-    values, repeats = np.unique(first, return_counts=True)
-    grouped = lines and len(values) > 1 and values[0] in (0, 1) and np.all(np.diff(values) == 1)
-    if 1 <= len(free) <= 3 and not (len(free) == 3 and grouped and repeats.min() > 1 and all(numeric)):
-        layout = AXES[: len(free)]
-    elif lines and len(free) in (5, 7) and counter:
-        layout = ("id", *STARTS[: len(free) // 2], *ENDS[: len(free) // 2])
-    elif lines and len(free) in (4, 6) and not _like_a_polyline(table, free):
-        layout = STARTS[: len(free) // 2] + ENDS[: len(free) // 2]
+def screens(table: Table, roles: Assignment, positions: np.ndarray, used: dict[str, Column]) -> Figures:
+    """Make a vertical segment of each row, at a position on the map, from its z0 to its z1."""
+    ends = stack(table, [used["z0"], used["z1"]])
+    if roles.has("inclination") and roles.has("md"):
+        raise ValueError(
+            f"{table.place()}: a screen along a survey is not read. Set the columns option to z0=none,z1=none "
+            "for the whole well, or to inclination=none for vertical screens."
+        )
+    if roles.has("inclination"):
+        warn(f"{table.place()}: the screens are read as vertical. Set the columns option to inclination=none.")
+    if "z0" not in roles.given and screen_end(roles.names[used["z0"].position]) == 0 and (np.diff(ends) > 0).all():
+        top, bottom = (roles.spelling(used[role].position) for role in ("z0", "z1"))
         warn(
-            f"{table.place()}: with no header, each row is read as one segment, {','.join(layout)}. "
-            "Set the columns option to confirm or change that."
+            f"{table.place()}: every top is below its bottom, as if they were depths, and they are read as z. "
+            f"Set the columns option to z0=-{top},z1=-{bottom} or z0={top},z1={bottom}."
         )
-    if not layout:
-        examples = "id,x,y or x0,y0,x1,y1 or weight,x,y,z" if lines else "x,y,z,weight or id,x,y,weight"
-        raise ValueError(
-            f"{table.place()}: with no header, the meaning of the {table.width} columns is not clear. "
-            f"Name each in turn with the columns option, as in {examples}."
-        )
-    for column, name in zip(free, layout, strict=True):
-        names[column] = name
-    return names
+    return _one_a_row(np.stack([np.column_stack([positions, end]) for end in ends.T], axis=1), used)
 
 
-def _like_a_polyline(table: Table, columns: list[int]) -> bool:
-    """Tell whether the rows could as well be vertices, with a weight, an id or a zero z beside them."""
-    if len(table.rows) == 1:
-        return False
-    values = np.column_stack([table.numbers(column) for column in columns])
-    repeated = np.unique(values[:, 0], return_counts=True)[1].min() > 1
-    counted = len(values) > 2 and np.all(np.diff(values[:, 0]) == 1)
-    flat = len(columns) == 4 and not values[:, 2:].any(axis=0).all()
-    # Fractures may well start on one side of the domain, but a weight or an id is not zero throughout.
-    return bool((repeated and values[:, 0].any()) or counted or flat)
-
-
-def _coordinates(table: Table, roles: Assignment, wanted: tuple[str, ...], required: int = 1) -> dict[str, Column]:
-    found = {role: column for role in wanted if (column := roles.column(role))}
-    last = max([required - 1] + [wanted.index(role) for role in found])
-    for role in wanted[: last + 1]:
-        if role not in found:
-            known = f" among {listed(table.names)}" if table.names else ""
+def _triangles(table: Table, roles: Assignment) -> Figures:
+    if roles.has("x0"):
+        vertices, counts, used = _listed_vertices(table, roles, least=3)
+        rows, places = np.nonzero(np.arange(vertices.shape[1]) < counts[:, None])
+        points, groups = vertices[rows, places], rows
+    else:
+        used, group = coordinates(table, roles, AXES, required=3), group_column(table, roles)
+        if group is None and "id" not in roles.given:
             raise ValueError(
-                f"{table.place()}: there is no column for {role}{known}. "
-                f"Give its name or number with the columns option, as in {role}=2."
+                f"{table.place()}: no id column says which corners make a polygon. If all rows go round one, "
+                "set the columns option to id=none. Scattered points are not read as a surface."
             )
-    units = {unit: table.label(c.position) for c in found.values() if (unit := length_unit(roles.names[c.position]))}
-    if len(units) > 1:
-        mixed = " and ".join(f"{label} is in {unit}" for unit, label in units.items())
-        raise ValueError(f"{table.place()}: {mixed}. Units are not converted, so give all in the mesh's unit.")
-    return found
+        groups = row_groups(table, group)
+        rows = np.argsort(groups, kind="stable")
+        points, groups, counts = stack(table, list(used.values()))[rows], groups[rows], np.bincount(groups)
+    starts, found = np.cumsum(counts) - counts, []
+    for count in np.unique(counts):
+        polygons = starts[counts == count, None] + np.arange(count)
+        found.append(split_polygons(points, polygons, lambda polygon: table.place(rows[polygon[0]]))[0])
+    triangles = np.concatenate(found)
+    triangles = triangles[np.argsort(groups[triangles[:, 0]], kind="stable")]
+    return Figures(points[triangles], rows[triangles], groups[triangles[:, 0]], used)
 
 
-def _values(table: Table, column: Column | None) -> np.ndarray:
-    # Adding zero turns the -0.0 of a negated column into 0.0.
-    return column.sign * table.numbers(column.position) + 0.0 if column else np.ones(len(table.rows))
-
-
-def _stack(table: Table, columns: list[Column]) -> np.ndarray:
-    return np.column_stack([_values(table, column) for column in columns])
-
-
-def _group_column(table: Table, roles: Assignment) -> Column | None:
-    """Find the column that tells one polyline from the next."""
-    if "id" in roles.given:
-        return roles.given["id"]
-    ids = roles.candidates("id")
-    # A different number on every row counts the vertices; it does not group them.
-    ids = [i for i in ids if any(table.texts(i)) and not (roles.numeric[i] and _all_differ(table.texts(i)))]
-    ids = [i for i in ids if not _all_differ(table.texts(i))] or ids
-    if len({tuple(_number_groups(table.texts(i))) for i in ids}) > 1:
+def _listed_vertices(table: Table, roles: Assignment, least: int) -> tuple[np.ndarray, np.ndarray, dict[str, Column]]:
+    """Give the vertices that each row lists as x0, y0, x1, y1 and so on, and how many they are."""
+    has = [roles.has(start) or roles.has(end) for start, end in zip(STARTS, ENDS, strict=True)]
+    axes = 3 if has[2] or least == 3 else 2 if has[1] else 1
+    most = least
+    # Where the user has chosen the ends, only the user adds vertices to them.
+    while roles.given.get(f"x{most}") if roles.given.get("x1") else roles.has(f"x{most}"):
+        most += 1
+    if axes == 1 and most > 2:
+        x, y, z = (roles.spelling(column.position) for role in ("x0", "x1", "x2") if (column := roles.column(role)))
         raise ValueError(
-            f"{table.place()}: {listed([roles.names[i] for i in ids])} group the rows in different ways. "
-            f"Choose with the columns option, as in id={ids[0] + 1}."
+            f"{table.place()}: the numbered columns may be axes or vertices. "
+            f"If they are axes, set the columns option to x={x},y={y},z={z}."
         )
-    if ids:
-        return Column(ids[0])
-    for i in roles.spare():
-        runs = [len(list(run)) for _, run in groupby(table.texts(i))]
-        if roles.usual[i] != "weight" and len(runs) > 1 and min(runs) > 1:
-            warn(
-                f"{table.place()}: all rows are joined into one polyline, though {table.label(i)} may group "
-                f"them. Set the columns option to id={i + 1} or id=none."
-            )
-    return None
-
-
-def _all_differ(labels: list[str]) -> bool:
-    return len(set(labels)) == len(labels)
-
-
-def _number_groups(labels: list[str]) -> list[int]:
-    seen: dict[str, int] = {}
-    return [seen.setdefault(label, len(seen)) for label in labels]
-
-
-def _polylines(table: Table, group: Column | None) -> tuple[np.ndarray, np.ndarray]:
-    """Join each row to the next of its group. Give the pairs of rows, and the group of each pair."""
-    labels = table.texts(group.position) if group else [""] * len(table.rows)
-    if group and "" in labels:
-        raise ValueError(f"{table.place(labels.index(''))}: {table.label(group.position)} is empty.")
-    groups = np.array(_number_groups(labels))
-    lonely = np.flatnonzero(np.bincount(groups)[groups] == 1)
-    if lonely.size:
-        which = f"the line {labels[lonely[0]][:40]!r}" if group else "the line"
-        raise ValueError(f"{table.place(lonely[0])}: {which} has only this vertex, and needs at least two.")
-    order = np.argsort(groups, kind="stable")
-    pairs = np.column_stack([order[:-1], order[1:]])[np.diff(groups[order]) == 0]
-    return pairs, groups[pairs[:, 0]]
-
-
-def _check_measured_depth(table: Table, roles: Assignment, pairs: np.ndarray) -> None:
-    """Catch a survey whose rows are out of order, or hold several wells that no id tells apart."""
-    for column in roles.spare():
-        if words(roles.names[column]) in (["md"], ["measured", "depth"]) and roles.numeric[column]:
-            steps = np.diff(table.numbers(column)[pairs]).ravel()
-            if steps.min() < 0 < steps.max():
-                raise ValueError(
-                    f"{table.place(pairs[np.argmax(steps < 0), 1])}: the measured depth goes back. "
-                    "Sort the rows, or tell the wells apart with an id column."
-                )
-
-
-def _check_per_length(table: Table, weight: Column, screens: bool) -> None:
-    """Refuse to read the rate of a whole well as a rate per unit length, on the strength of its name."""
-    name = table.names[weight.position] if table.names else "weight"
-    number = weight.position + 1
-    if _VOLUME_RATE.search(name) or (screens and words(name) not in (["weight"], ["density"])):
-        raise ValueError(
-            f"{table.place()}: {name!r} may be the rate of a whole line. Set the columns option to "
-            f"total={number} if it is, or to weight={number} if it is per unit length."
-        )
-
-
-def _spread(table: Table, totals: np.ndarray, segments: np.ndarray, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Divide the total of each line by its length."""
-    lengths = np.bincount(groups, np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1))[groups]
-    for row in rows[totals[rows[:, 0]] != totals[rows[:, 1]], 1][:1]:
-        raise ValueError(f"{table.place(row)}: the total differs from that on the line's earlier rows.")
-    for row in rows[lengths == 0, 0][:1]:
-        raise ValueError(f"{table.place(row)}: the line has no length to spread its total over.")
-    return totals[rows[:, 0]] / lengths
+    wanted = [f"{axis}{vertex}" for vertex in range(most) for axis in AXES[:axes]]
+    used = coordinates(table, roles, wanted, required=len(wanted))
+    columns = list(used.values())
+    parts = [stack(table, columns[: least * axes])]
+    parts += [stack(table, columns[least * axes :], gaps=True)] if most > least else []
+    numbers = np.hstack(parts)
+    filled = np.isfinite(numbers)
+    counts = filled.sum(axis=1) // axes
+    for row in np.flatnonzero((filled != (np.arange(most * axes) < axes * counts[:, None])).any(axis=1))[:1]:
+        raise ValueError(f"{table.place(row)}: {table.label(columns[np.argmin(filled[row])].position)} is empty.")
+    return numbers.reshape(-1, most, axes), counts, used

@@ -6,12 +6,14 @@ import unicodedata
 AXES = ("x", "y", "z")
 STARTS = ("x0", "y0", "z0")
 ENDS = ("x1", "y1", "z1")
-COORDINATES = AXES + STARTS + ENDS
-ROLES = (*COORDINATES, "weight", "total", "id")
+SURVEY = ("md", "inclination", "azimuth")
+WELLHEAD = ("wellhead_x", "wellhead_y", "wellhead_z")
+# The numbered coordinates go on, with x2, y2 and z2, for a row of more than two vertices.
+ROLES = (*AXES, *STARTS, *ENDS, "weight", "total", "id", *SURVEY, *WELLHEAD, "geometry")
 
 _BRACKETS = re.compile(r"[\[({]([^][(){}]*)[\])}]")
 _UNIT = r"[kcdm]?m|ft|feet|foot|metres?|meters?|m?l|[km]?g|t|s|sec|min|hr?|d|day|a|yr?|year|[km]?w"
-_UNITS = re.compile(rf"(?:(?:{_UNIT}|gpm|mol|deg|asl|per|[1-3])[-/^*·. _]*)+")
+_UNITS = re.compile(rf"(?:(?:{_UNIT}|gpm|mol|deg|degrees?|rad|asl|per|[1-3])[-/^*·. _]*)+")
 _LENGTHS = {"m": "m", "metre": "m", "meter": "m", "masl": "m", "ft": "ft", "feet": "ft", "foot": "ft", "usft": "ft"}
 _LENGTHS |= {unit: unit for unit in ("km", "cm", "mm")}
 
@@ -21,9 +23,20 @@ _AXIS_NAMES = {
     "z": {"z", "elevation", "elev"},
 }
 _DOWNWARD = {"tvd", "tvdss", "trueverticaldepth"}
-_FILLERS = {"coord", "coords", "coordinate", "pos", "position", "utm", "point", "points", "screen", "well", "in"}
-_START_WORDS = {"0", "start", "from", "begin", "a", "top"}
-_END_WORDS = {"1", "end", "to", "stop", "b", "bottom", "bot"}
+_FILLERS = {"coord", "coords", "coordinate", "pos", "position", "utm", "point", "points", "well", "in"}
+_FILLERS |= {"p", "pt", "vertex", "of"}
+_SCREEN = re.compile("screen(?:ed)?|scrn?|perf(?:oration)?s?|filter|interval")
+_TOPS = {"top", "upper"}
+_BOTTOMS = {"bottom", "bot", "botm", "btm", "bott", "base", "lower"}
+_START_WORDS = {"start", "from", "begin", "a", *_TOPS}
+_END_WORDS = {"end", "to", "stop", "b", *_BOTTOMS}
+_HEAD_WORDS = {"wellhead", "head", "collar", "surface", "kb"}
+_SURVEY_NAMES = {
+    "md": {"md", "measureddepth", "mdepth", "mdkb", "mdrkb"},
+    "inclination": {"inc", "incl", "inclin", "inclination", "devi", "deviation"},
+    "azimuth": {"az", "azi", "azm", "azim", "azimuth", "hazi"},
+}
+_DEGREES = {"lon", "long", "lng", "longitude", "lat", "latitude"}
 
 _WEIGHTS = {"weight", "weights", "w", "density", "strength", "rate", "flowrate", "flow", "flux", "q", "intensity"}
 _WEIGHTS |= {"injection", "injectionrate"}
@@ -32,9 +45,10 @@ _LIKELY = re.compile(
     r"weight|wgt|dens|strength|rate|flow|flux|pump|extract|abstract|withdraw|inject|discharge|recharge|yield|leak"
     r"|source|sink|charge|mass|load|power|heat|value|magnitude|amplitude|amount|volume|production|total|^q|^f$|^wt$"
 )
-_IDS = {"id", "fid", "name", "well", "borehole", "hole", "line", "polyline", "river", "reach", "branch", "trace"}
-_IDS |= {"fracture", "fault", "group", "label", "part", "uwi", "wellbore", "track", "path", "curve"}
-_HARMLESS = {"md", "depth", "measureddepth", "inc", "incl", "inclination", "azi", "azim", "azimuth", "dls", "dip"}
+_WELLS = {"well", "borehole", "hole", "uwi", "wellbore"}
+_IDS = {"id", "fid", "name", "line", "polyline", "river", "reach", "branch", "trace", "polygon", *_WELLS}
+_IDS |= {"fracture", "fault", "group", "label", "part", "track", "path", "curve"}
+_HARMLESS = {"depth", "dls", "dip", "objectid", "gid", "shapeleng", "shapelength", "shapearea", *_DEGREES}
 _HARMLESS |= {"radius", "diameter", "length", "index", "no", "nr", "number", "type", "parent", "year", "layer", ""}
 
 
@@ -74,27 +88,40 @@ def points_down(name: str) -> bool:
     return "".join(words(name)) in _DOWNWARD
 
 
+def is_coordinate(role: str | None) -> bool:
+    """Tell whether a role is x, y or z, with or without the number of a vertex."""
+    return role is not None and re.fullmatch(r"[xyz]\d*", role) is not None
+
+
+def is_position(role: str | None) -> bool:
+    """Tell whether a role says where a source is."""
+    return is_coordinate(role) or role in SURVEY
+
+
 def usual_roles(names: list[str]) -> list[str | None]:
     """Give the role that each name of a header usually has."""
     split = [words(name) for name in names]
-    # Ends are numbered 0 and 1, or 1 and 2.
-    if ["x", "2"] in split and ["x", "0"] not in split:
-        split = [[{"1": "0", "2": "1"}.get(word, word) for word in name] for name in split]
     if ["e"] in split and ["n"] in split and ["x"] not in split:
         split = [{"e": ["x"], "n": ["y"]}.get(" ".join(name), name) for name in split]
-    return [_role(name) for name in split]
+    # Vertices are numbered from 0 or from 1.
+    numbered = {_role(name) for name in split if any(word.isdecimal() for word in name)}
+    first = int({"x1", "x2"} <= numbered and "x0" not in numbered)
+    return [_role(name, first) for name in split]
 
 
-def _role(name: list[str]) -> str | None:
+def _role(name: list[str], first: int = 0) -> str | None:
     joined = "".join(name)
     if joined in _WEIGHTS:
         return "weight"
-    if joined in _IDS or re.sub("(id|name|no|number)$", "", joined) in _IDS:
+    if joined in _IDS or _stem(joined) in _IDS:
         return "id"
     if joined in _DOWNWARD:
         return "z"
-    core = "".join(word for word in name if word not in _FILLERS)
-    if core in ("top", "bottom", "bot"):
+    for role, spellings in _SURVEY_NAMES.items():
+        if joined in spellings:
+            return role
+    core, screened = _SCREEN.subn("", "".join(word for word in name if word not in _FILLERS))
+    if core in {"top", "bottom", "bot", "botm"} or (screened and core in _START_WORDS | _END_WORDS):
         core += "z"
     for axis, spellings in _AXIS_NAMES.items():
         for spelling in spellings:
@@ -102,9 +129,35 @@ def _role(name: list[str]) -> str | None:
                 rest = core.replace(spelling, "", 1)
                 if not rest or rest in _FILLERS:
                     return axis
+                if rest.isdecimal() and len(rest) < 4:
+                    return f"{axis}{max(int(rest) - first, 0)}"
                 if rest in _START_WORDS | _END_WORDS and name != ["by"]:
                     return axis + ("0" if rest in _START_WORDS else "1")
+                if rest in _HEAD_WORDS:
+                    return f"wellhead_{axis}"
     return None
+
+
+def _stem(joined: str) -> str:
+    return re.sub("(id|name|no|number)$", "", joined)
+
+
+def names_a_well(name: str) -> bool:
+    """Tell whether a column tells wells apart, and so cannot be counting the vertices of one."""
+    return _stem("".join(words(name))) in _WELLS
+
+
+def screen_end(name: str) -> int | None:
+    """Give 0 if a name suggests the upper end of a well's screen, and 1 if it suggests the lower."""
+    found = {_SCREEN.sub("", word).replace("depth", "") for word in words(name)}
+    if found & (_TOPS | {"from"}):
+        return 0
+    return 1 if found & (_BOTTOMS | {"to"}) else None
+
+
+def in_degrees(name: str) -> bool:
+    """Tell whether a column is a longitude or a latitude."""
+    return bool(_DEGREES & set(words(name)))
 
 
 def likely_weight(name: str) -> bool:

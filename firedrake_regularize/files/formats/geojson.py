@@ -1,0 +1,52 @@
+"""GeoJSON files. GDAL would fetch a linked coordinate system, and drop a broken geometry without a word."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..access import check_table_size, decode, reading
+from ..extra import shapely
+from ..features import Layer, attribute_table
+from ..systems import System, coordinate_system
+
+
+def read_geojson(path: Path, part: str | int | None) -> Layer:
+    """Read a collection of features, one feature or one geometry. Features are numbered from 1."""
+    try:
+        document = json.loads(decode(path.read_bytes()), strict=False)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path}, line {error.lineno}: this is not valid JSON ({error.msg}).") from None
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path}: this is not valid JSON ({error}).") from None
+    kind = document.get("type") if isinstance(document, dict) else None
+    if not isinstance(kind, str) or kind == "Topology":
+        raise ValueError(f"{path}: this is JSON, but not GeoJSON.")
+    if part is not None and str(part).casefold() not in (path.stem.casefold(), str(document.get("name")).casefold()):
+        raise ValueError(f"{path}: there is no layer {part!r}. A GeoJSON file is one layer.")
+    with reading(path, "GeoJSON file"):
+        single = document if kind == "Feature" else {"geometry": document}
+        features = list(document["features"]) if kind == "FeatureCollection" else [single]
+        properties = [dict(feature.get("properties") or {}) for feature in features]
+    names = list({name: None for row in properties for name in row})
+    check_table_size(path, len(features), len(names))
+    geometries = np.full(len(features), None)
+    for index, feature in enumerate(features):
+        with reading(f"{path}, feature {index + 1}", "geometry"):
+            geometries[index] = None if feature["geometry"] is None else shapely.geometry.shape(feature["geometry"])
+    columns = [[row.get(name) for row in properties] for name in names]
+    table = attribute_table(path, str(path), names, range(1, len(features) + 1), columns)
+    return Layer(table, geometries, _system(path, document.get("crs")), degrees_by_default=True)
+
+
+def _system(path: Path, member: Any) -> System | None:
+    """Read the crs member, which the standard has dropped and which GIS programs still write."""
+    if member is None:
+        return None
+    text = json.dumps(member)
+    code = re.search(r'(?i)EPSG(?::[\d.]*:|:|/\d/|".*?"code": "?)(\d+)"?}', text)
+    if code is None and not re.search(r"CRS:?(84|83|27)", text):
+        raise ValueError(f"{path}: its crs member is not an EPSG code. A link to a coordinate system is not followed.")
+    return coordinate_system(path, f"EPSG:{code[1] if code else 4326}")

@@ -1,0 +1,58 @@
+"""What must be known of a STEP file before OpenCascade reads it: that it is whole, and its unit of length."""
+
+import re
+from pathlib import Path
+
+from ...diagnostics import warn
+from ..access import line_at
+
+_PREFIXES = {"$": 1e3, ".KILO.": 1e6, ".DECI.": 100.0, ".CENTI.": 10.0, ".MILLI.": 1.0, ".MICRO.": 1e-3, ".NANO.": 1e-6}
+
+
+def step_unit(path: Path, text: str) -> float:
+    """Check a file's records, and give in millimetres the unit that the contexts of its shapes assign."""
+    records = _records(path, text)
+    contexts = {
+        context[1]
+        for record in records.values()
+        if "SHAPE_REPRESENTATION(" in record and (context := re.search(r"\),#(\d+)\)", record))
+    }
+    assigned = (re.search(r"GLOBAL_UNIT_ASSIGNED_CONTEXT\(\(([^)]*)", records[number]) for number in contexts)
+    units = {number for found in assigned if found for number in re.findall(r"\d+", found[1])}
+    sizes = {_millimetres(path, records, number) for number in units if "LENGTH_UNIT(" in records[number]}
+    size = max(sizes, default=1.0)
+    if min(sizes, default=1.0) < size * (1 - 1e-9):
+        warn(f"{path}: its parts have different units of length. The mesh is in the largest, which is {size:g} mm.")
+    return size
+
+
+def _records(path: Path, text: str) -> dict[str, str]:
+    """Give each record by its number, without strings, comments or spaces."""
+    bare = re.sub(r"'[^']*'|/\*.*?\*/", lambda found: "\n" * found[0].count("\n"), text, flags=re.DOTALL).upper()
+    records = {number: "".join(record.split()) for number, record in re.findall(r"#(\d+)\s*=([^;]*);", bare)}
+    # OpenCascade would leave out the faces that need a missing record.
+    for reference in re.finditer(r"#(\d+)", bare):
+        if reference[1] not in records:
+            line = line_at(bare, reference.start())
+            raise ValueError(f"{path}, line {line}: the record {reference[0]} is used but not defined.")
+    if pointer := re.search(r"\b(DOCUMENT_FILE|PRODUCT_DEFINITION_WITH_ASSOCIATED_DOCUMENTS)\s*\(", bare):
+        raise ValueError(
+            f"{path}, line {line_at(bare, pointer.start())}: it refers to other files, which are not followed. "
+            "Export the assembly as one file."
+        )
+    return records
+
+
+def _millimetres(path: Path, records: dict[str, str], number: str) -> float:
+    """Follow a unit's conversions down to the metre. Its name, such as INCH, is only a label."""
+    factor = 1.0
+    for _ in range(10):
+        metric = re.search(r"SI_UNIT\((?:\*,)?(\$|\.\w+\.),\.METRE\.\)", records[number])
+        if metric and metric[1] in _PREFIXES:
+            return factor * _PREFIXES[metric[1]]
+        converted = re.search(r"CONVERSION_BASED_UNIT\([^)]*#(\d+)\)", records[number])
+        measure = converted and re.search(r"\((\d+\.?\d*(?:E[-+]?\d+)?)\)?,#(\d+)\)", records[converted[1]])
+        if not measure or float(measure[1]) == 0:
+            break
+        factor, number = factor * float(measure[1]), measure[2]
+    raise ValueError(f"{path}: the unit of length in record #{number} is not clear. Export it in metres.")

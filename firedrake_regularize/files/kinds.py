@@ -1,0 +1,158 @@
+"""Tell the kind of a file, and read it as a grid, a layer or a table. Name the formats that are not read."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .access import MAX_MESH_BYTES, MAX_TABLE_BYTES, FilePath, checked_path, decode, listed
+from .grid import Grid
+from .systems import check_same_system
+from .tables.choice import Choice
+from .tables.columns import find
+from .tables.layout import read_table
+from .tables.numerals import is_number
+from .tables.rows import is_geometry
+from .tables.table import Table
+from .tables.vocabulary import is_position, usual_roles
+
+if TYPE_CHECKING:
+    from .features import Layer
+
+VTK = (".vtk", ".vtu", ".vtp")
+NETWORKS = (*VTK, ".msh", ".stl")
+EXODUS = (".e", ".exo", ".exii", ".ex2", ".exodus", ".g", ".gen")
+XDMF = (".xdmf", ".xmf")
+GRIDS = (".msh", *VTK, *EXODUS, *XDMF)
+LAYERS = (".shp", ".zip", ".gpkg", ".geojson", ".json")
+NETGEN = (".vol", ".vol.gz")
+GEOMETRIES = (".step", ".stp", ".brep")
+CHECKPOINTS = (".h5", ".hdf5")
+
+_TABLE = "Write its coordinates to a table."
+_LAYER = "Save it from a GIS as a GeoPackage."
+_MESH = "Convert it to .msh or .vtu, as with Gmsh or meshio."
+# For each format: its suffixes, a line by which it is known under any name, and what to do.
+_UNREAD = {
+    "DUNE's DGF": (".dgf", r"\A\s*DGF\b(?![,;\t])", "Save it as .msh or .vtu, or its segments as a table."),
+    "OpenGeoSys's geometry format": (".gli", r"^#POINTS\s*$(?s:.*)^ *0 |<OpenGeoSysGLI", _TABLE),
+    "MODFLOW's input": (
+        ".wel .riv .drn .ghb .chd .maw .mnw2 .sfr .dis .disv .nam",
+        r"^\s*BEGIN (OPTIONS|DIMENSIONS|PERIOD)\b",
+        "It gives cells and not coordinates: export the package as a shapefile, as FloPy can.",
+    ),
+    "FracMan's .fab": (".fab", r"^\s*BEGIN FORMAT\b", "Write one polygon a row to a table."),
+    "Gmsh's script language": (".geo", None, "Mesh it with Gmsh, and give the .msh file."),
+    "this mesh format": (".inp .mesh .med .unv .ply .obj .off .node .ele .poly .2dm .ts", None, _MESH),
+    "this VTK format": (
+        ".pvtu .pvtp .pvd .vtm .vti .vtr .vts .vtkhdf",
+        None,
+        "Save it from ParaView as one .vtu file.",
+    ),
+    "this GIS format": (".kml .kmz .gml .gpx .dxf .dwg .mif .fgb .sqlite", None, _LAYER),
+    "this CAD format": (".iges .igs .sat .x_t .sldprt .fcstd", None, "Export it as STEP."),
+    "this spreadsheet format": (".xls .xlsb .ods", None, "Save it as .xlsx or .csv."),
+    "a part of a shapefile": (".shx .dbf .prj", None, "Give the .shp file."),
+    "a mesh or a geometry": (
+        " ".join((*EXODUS, *XDMF, ".vol", *GEOMETRIES, *CHECKPOINTS)),
+        None,
+        f"A source comes from a table, a GIS layer or a file that ends in {', '.join(NETWORKS)}.",
+    ),
+}
+
+
+def unread_format(path: Path, by_suffix: bool = True) -> ValueError | None:
+    """Give the error for a file that is known to be in a format that is not read."""
+    with path.open("rb") as stream:
+        start = decode(stream.read(4096))
+    for name, (suffixes, mark, advice) in _UNREAD.items():
+        if (by_suffix and path.suffix.lower() in suffixes.split()) or (mark and re.search(mark, start, re.I | re.M)):
+            return ValueError(f"{path}: the file is in a format that is not read here: {name}. {advice}")
+    return None
+
+
+def read_grid(path: FilePath, as_mesh: bool) -> Grid:
+    """Read a file in any mesh format. Each reader loads its libraries only when it is needed."""
+    path = checked_path(path, MAX_MESH_BYTES)
+    suffix = path.suffix.lower()
+    if suffix == ".msh":
+        from .formats.gmsh import read_gmsh
+
+        return read_gmsh(path, with_data=not as_mesh)
+    if suffix in VTK:
+        from .formats.vtk import read_vtk as read
+    elif suffix in EXODUS:
+        from .formats.exodus import read_exodus as read
+    elif suffix in XDMF:
+        from .formats.xdmf import read_xdmf as read
+    elif suffix == ".stl":
+        from .formats.stl import read_stl as read
+    else:
+        raise ValueError(f"{path}: cells are read from a file that ends in {', '.join(GRIDS)}.")
+    return read(path)
+
+
+def read_rows(path: FilePath, choice: Choice, part: str | int | None, decimal: str | None, ragged: bool) -> Table:
+    """Read a table. Under the suffix of another format, only one that is plainly a table of coordinates."""
+    path = checked_path(path, MAX_TABLE_BYTES)
+    if not choice.places and (marked := unread_format(path, by_suffix=False)):
+        raise marked
+    other = unread_format(path)
+    try:
+        table = read_table(path, choice, part, decimal, ragged)
+    except ValueError as error:
+        raise (other or error) from error.__cause__
+    if other and not choice.places and not any(map(is_position, usual_roles(table.names))):
+        bare = table.width <= 3 and all(is_number(cell) for row in table.rows for cell in row.cells)
+        if table.header or not bare:
+            raise other
+    return table
+
+
+def geometry_column(table: Table, choice: Choice, dimension: int) -> int | None:
+    """Find the column of WKT that gives a table its geometry, unless columns of coordinates do."""
+    if "geometry" in choice.assigned:
+        wanted = choice.assigned["geometry"]
+        return None if wanted is None else find(table.names, table.width, wanted, table.place()).position
+    found = {i: str(row.cells[i]) for row in table.rows[:100] for i in range(table.width) if is_geometry(row.cells[i])}
+    roles = usual_roles(table.names)
+    # Beside a line or a polygon, x and y are only a point of it.
+    only_points = dimension == 0 or all("POINT" in text.upper() for text in found.values())
+    if not found or (choice.places and len(choice.sequence) != 1) or "x0" in roles or ("x" in roles and only_points):
+        return None
+    if len(found) > 1:
+        raise ValueError(
+            f"{table.place()}: {listed([table.label(i) for i in found])} all hold geometries. "
+            f"Choose with the columns option, as in geometry={min(found) + 1}."
+        )
+    return min(found)
+
+
+def read_features(path: FilePath, dimensions: tuple[int, ...], part: str | int | None) -> Layer:
+    """Read a layer of a GIS file, or a table with a column of WKT."""
+    path = checked_path(path, MAX_TABLE_BYTES)
+    if path.suffix.lower() in LAYERS:
+        from .formats.gis import read_layer
+
+        return read_layer(path, dimensions, part)
+    table = read_rows(path, Choice(), part, None, ragged=False)
+    column = geometry_column(table, Choice(), dimensions[0])
+    if column is None:
+        raise ValueError(f"{path}: the table has no column of WKT, such as POLYGON ((0 0, 1 0, 0 1, 0 0)).")
+    from .features import wkt_layer
+
+    return wkt_layer(table, column)
+
+
+def check_systems(files: Iterable[tuple[FilePath, int, str | int | None]]) -> None:
+    """Refuse GIS files that declare different coordinate systems. Other files declare none.
+
+    Each file comes with the dimension that it is read in (2 for a domain) and its `part`.
+    """
+    layers = [(path, dimension, part) for path, dimension, part in files if Path(path).suffix.lower() in LAYERS]
+    if len(layers) > 1:
+        from .features import sought
+
+        check_same_system((path, read_features(path, sought(n), part).system) for path, n, part in layers)

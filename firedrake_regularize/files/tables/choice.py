@@ -1,0 +1,81 @@
+"""What the user says of the columns, in any form of the `columns` argument."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from .vocabulary import AXES, ROLES, is_coordinate, usual_roles
+
+Columns = str | Sequence[str] | Mapping[str, str | int | None] | None
+
+SKIPPED = ("", "-", "_", "none", "skip")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user said of the columns: the column of some roles, or a name for each column in turn."""
+
+    assigned: dict[str, str | int | None] = field(default_factory=dict)
+    sequence: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        """The names that the header is expected to have."""
+        given = [*self.assigned.values(), *self.sequence]
+        return [name.lstrip("-") for name in given if isinstance(name, str) and name.strip("-_.0123456789")]
+
+    @property
+    def places(self) -> bool:
+        """Whether the user said which columns are the coordinates."""
+        return bool(self.sequence) or any(self.assigned.get(role) is not None for role in ("x", "x0"))
+
+    @property
+    def repeats(self) -> bool:
+        """Whether the coordinates go on to the end of each row, as in ``id,x,y,...``."""
+        return self.sequence[-1:] == ["..."]
+
+    @property
+    def axes(self) -> int:
+        """The number of axes before the first that the user set to none."""
+        dropped = [role[0] for role, name in self.assigned.items() if name is None and is_coordinate(role)]
+        return min(map(AXES.index, dropped), default=len(AXES))
+
+
+def parse_choice(columns: Columns) -> Choice:
+    """Bring each form of the `columns` argument to one."""
+    if columns is None:
+        return Choice()
+    if isinstance(columns, str):
+        columns = [part.strip() for part in columns.split(",")]
+    if not isinstance(columns, Mapping):
+        if not isinstance(columns, Sequence) or not all(isinstance(part, str) for part in columns):
+            raise ValueError(f"Give the columns as names, or as a mapping from roles to columns, not {columns!r}.")
+        pairs = [part.partition("=") for part in columns]
+        if not any(equals for _, equals, _ in pairs):
+            return Choice(sequence=list(columns))
+        # Among pairs, a bare x stands for x=x.
+        columns = {role.strip(): name.strip() if equals else role for role, equals, name in pairs}
+        if len(columns) < len(pairs):
+            raise ValueError("The columns option gives one role twice.")
+    assigned: dict[str, str | int | None] = {}
+    for (key, name), usual in zip(columns.items(), usual_roles(list(map(str, columns))), strict=True):
+        role = usual or (key if key in ROLES else None)
+        if role is None:
+            raise ValueError(f"A column cannot have the role {key!r}. The roles are {', '.join(ROLES)}.")
+        if isinstance(name, bool) or not isinstance(name, str | numbers.Integral | None):
+            raise ValueError(f"The column for {key} is a name, a number or None, not {name!r}.")
+        assigned[role] = None if name is None or str(name).casefold() in SKIPPED else name
+    return Choice(assigned)
+
+
+def weight_only(choice: Choice, place: str) -> tuple[Choice, int]:
+    """Check the choice for a format that fixes its own coordinates. Give also how many of them to keep."""
+    if len(choice.sequence) == 1:
+        return Choice({"weight": choice.sequence[0]}), len(AXES)
+    others = {role: name for role, name in choice.assigned.items() if role != "weight"}
+    if choice.sequence or any(
+        name is not None or not is_coordinate(role) or role[0] == "x" for role, name in others.items()
+    ):
+        raise ValueError(f"{place}: in this format the columns option can only choose the weight, or say z=none.")
+    weight = {role: name for role, name in choice.assigned.items() if role == "weight"}
+    return Choice(weight), choice.axes

@@ -1,0 +1,195 @@
+"""Find the table in a file: its header and its rows of data, among titles, units and notes."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from pathlib import Path
+
+from ...diagnostics import warn
+from ..access import LOG, MAX_TABLE_BYTES, FilePath, checked_path
+from .choice import Choice
+from .numerals import UNSAVED, as_text, is_number
+from .rows import SPACES, Row, is_geometry, text_rows
+from .table import GAPS, Table, place_of
+from .vocabulary import folded, is_coordinate, is_position, is_unit, usual_roles
+from .workbook import WORKBOOKS, workbook_rows
+
+_PREAMBLE = 200
+_TOTAL = re.compile(r"(grand |sub ?)?(totals?|sum|summe|gesamt|somme|suma):?", re.IGNORECASE)
+
+
+def read_table(
+    path: FilePath, choice: Choice, sheet: str | int | None = None, decimal: str | None = None, ragged: bool = False
+) -> Table:
+    """Read a text table or a worksheet.
+
+    The names in `choice` help to tell the header from a title. With `ragged`, rows of numbers under no header
+    may differ in length, as they do when each is a polyline or a polygon.
+    """
+    path = checked_path(path, MAX_TABLE_BYTES)
+    if path.suffix.lower() in WORKBOOKS:
+        rows, separator = workbook_rows(path, sheet), None
+    elif sheet is not None:
+        raise ValueError(f"{path}: a text table has no parts to choose from.")
+    else:
+        rows, separator = text_rows(path)
+    header, data = _named_header(path, rows, choice.names) or _first_data(rows)
+    data = _without_notes(path, data)
+    if header:
+        header, data = _below_header(path, header, data)
+    numbered = [row for row in data if re.fullmatch(r"#\d+", as_text(row.cells[0]))]
+    if 0 < len(numbered) < len(data):
+        # Where every row starts like #3, those are names. Here they are more likely rows that were set aside.
+        warn(f"{place_of(path, numbered[0])}: this row, and any other that starts with #, is left out.")
+        lines = {row.line for row in numbered}
+        data = [row for row in data if row.line not in lines]
+    if not data:
+        raise ValueError(f"{path}: the table has no rows of numbers.")
+    if choice.repeats or (ragged and header is None and _lists_vertices(data)):
+        return Table(path, None, _padded(path, data), separator, decimal)
+    return Table(path, *_rectangular(path, header, data, separator), separator, decimal)
+
+
+def _count_numbers(row: Row) -> int:
+    """Count the cells that show a row to be data."""
+    return sum(is_number(cell) or cell == UNSAVED or is_geometry(cell) for cell in row.cells)
+
+
+def _named_header(path: Path, rows: list[Row], expected: Collection[str]) -> tuple[Row, list[Row]] | None:
+    """Take for the header the row that names most coordinates."""
+    wanted = {folded(name) for name in expected}
+    best, most = None, 0
+    for index, row in enumerate(rows[:_PREAMBLE]):
+        names = [as_text(cell) for cell in row.cells]
+        roles = zip(names, usual_roles(names), strict=True)
+        known = sum(is_position(role) or folded(name) in wanted for name, role in roles)
+        if known < max(most, 1) or known <= min(_count_numbers(row), 1):
+            continue
+        if row.comment:
+            # Prose may mention x and y too. A header comes before all the data, and is as wide.
+            first = next((other for other in rows if not other.comment), row)
+            if first.line > row.line and len(first.cells) == len(row.cells) and _count_numbers(first):
+                best, most = index, known
+        elif known > most or (best is not None and not any(map(_count_numbers, rows[best + 1 : index]))):
+            best, most = index, known
+    if best is None:
+        return None
+    header = rows[best]
+    for row in rows[:best]:
+        if not row.comment and len(row.cells) == len(header.cells) and _count_numbers(row) >= max(most, 2):
+            raise ValueError(f"{place_of(path, row)}: there is data above the header, which is at {header.line}.")
+    return header, [row for row in rows[best + 1 :] if not row.comment]
+
+
+def _first_data(rows: list[Row]) -> tuple[Row | None, list[Row]]:
+    """Skip titles in a table that has no header, or one with unknown names."""
+    rows = [row for row in rows if not row.comment]
+    widths = Counter(len(row.cells) for row in rows[-_PREAMBLE:] if _count_numbers(row))
+    if not widths:
+        return None, []
+    width = max(widths, key=lambda width: (widths[width], width))
+    header = None
+    for index, row in enumerate(rows):
+        count = _count_numbers(row)
+        if count > 1 or (count == 1 and (len(row.cells) == width or is_number(row.cells[0]))):
+            return header, rows[index:]
+        if len(row.cells) == width and sum(cell != "" for cell in row.cells) > width / 2:
+            header = row
+    return None, []
+
+
+def _without_notes(path: Path, rows: list[Row]) -> list[Row]:
+    """Set aside sentences below the table. A row with a number where the data have theirs is never one."""
+    model = max(rows[:2], key=_count_numbers, default=Row(0, []))
+    columns = [i for i, cell in enumerate(model.cells) if is_number(cell)]
+
+    def is_note(row: Row) -> bool:
+        if any(is_number(cell) for i in columns for cell in row.cells[i : i + 1]) or any(map(is_geometry, row.cells)):
+            return False
+        counts = [len(re.findall(r"[^\W\d_]{2,}|:", as_text(cell))) for cell in row.cells if cell != ""]
+        # A cell for each column is a row whose numbers are missing, unless commas have cut up a sentence.
+        return sum(counts) > 1 and (len(counts) != len(model.cells) or sum(count > 2 for count in counts) > 1)
+
+    end = len(rows)
+    while columns and end > 1 and is_note(rows[end - 1]):
+        end -= 1
+    if end < len(rows):
+        # With no empty line above it, a note could be the name of a well whose numbers were forgotten.
+        say = LOG.info if rows[end].line > rows[end - 1].line + 1 else warn
+        say(f"{place_of(path, rows[end])}: the text from here on is taken for a note, and left out.")
+    return rows[:end]
+
+
+def _below_header(path: Path, header: Row, rows: list[Row]) -> tuple[Row, list[Row]]:
+    """Set aside a row of units, rules, repeats of the header and a last row of totals."""
+    rows = [row for row in rows if row.cells != header.cells and not _is_rule(row)]
+    if rows and _is_units(rows[0]):
+        units = rows.pop(0).cells
+        if len(units) == len(header.cells):
+            named = zip(header.cells, units, strict=True)
+            header = header._replace(
+                cells=[f"{a} [{as_text(b).strip('[]()')}]" if b not in ("", "-") else a for a, b in named]
+            )
+    if len(rows) > 1 and any(_TOTAL.fullmatch(as_text(cell)) for cell in rows[-1].cells):
+        # A word that stands in other rows too is a label.
+        if not any(_TOTAL.fullmatch(as_text(cell)) for cell in rows[-2].cells):
+            warn(f"{place_of(path, rows.pop())}: this row of totals is left out.")
+    return header, rows
+
+
+def _is_units(row: Row) -> bool:
+    """Tell units, or the columns' numbers (1), (2), (3), from an accountant's negatives."""
+    cells = [as_text(cell) for cell in row.cells]
+    if cells == [f"({number})" for number in range(1, len(cells) + 1)]:
+        return True
+    numbers = [cell for cell in cells if is_number(cell)]
+    return all(map(is_unit, cells)) and set(numbers) <= {"(1)"} and len(numbers) < len(cells)
+
+
+def _is_rule(row: Row) -> bool:
+    return all(isinstance(cell, str) and not cell.strip("-=:+_") for cell in row.cells)
+
+
+def _length(row: Row) -> int:
+    return max((i + 1 for i, cell in enumerate(row.cells) if cell not in GAPS), default=0)
+
+
+def _lists_vertices(rows: list[Row]) -> bool:
+    lengths = set(map(_length, rows))
+    return len(lengths) > 1 and min(lengths) >= 4 and all(_count_numbers(row) == _length(row) for row in rows)
+
+
+def _padded(path: Path, rows: list[Row]) -> list[Row]:
+    width = max(map(_length, rows))
+    if width * len(rows) > MAX_TABLE_BYTES:
+        raise ValueError(f"{path}: filled out to its longest row, the table is over {MAX_TABLE_BYTES:,} cells.")
+    return [row._replace(cells=(row.cells + [""] * width)[:width]) for row in rows]
+
+
+def _rectangular(
+    path: Path, header: Row | None, rows: list[Row], separator: str | None
+) -> tuple[Row | None, list[Row]]:
+    """Give all rows one width. A short row is refused if a number could have slipped into another column."""
+    model = header or rows[0]
+    width = len(model.cells)
+    while width > 1 and all(row.cells[width - 1 : width] in ([], [""]) for row in (model, *rows)):
+        width -= 1
+    needed = width
+    while needed > 1 and not any(is_number(cell) for row in rows for cell in row.cells[needed - 1 : needed]):
+        needed -= 1
+    # Where every row is short of the header, nothing says which columns the cells belong to.
+    needed = needed if any(len(row.cells) >= width for row in rows) else width
+    roles = usual_roles([as_text(cell) for cell in model.cells[:needed]]) if header else []
+    if "x2" in roles and all(map(is_coordinate, roles[roles.index("x2") :])):
+        needed = roles.index("x2")  # A row of vertices may end early.
+    for row in rows:
+        if len(row.cells) < needed or any(cell != "" for cell in row.cells[width:]):
+            advice = {SPACES: " Put quotes around names with spaces.", ",": " Is a comma part of a value?"}
+            raise ValueError(
+                f"{place_of(path, row)}: the row has {len(row.cells)} cells, and "
+                f"{'the header' if header else 'the first row'} has {width}."
+                + (advice.get(separator or "", "") if len(row.cells) > width else "")
+            )
+        row.cells[len(row.cells) :] = [""] * (width - len(row.cells))
+        del row.cells[width:]
+    return (header._replace(cells=header.cells[:width]) if header else None), rows

@@ -1,0 +1,171 @@
+"""Well surveys: measured depths with positions, or with inclinations and azimuths."""
+
+import re
+
+import numpy as np
+
+from ...diagnostics import warn
+from ..access import MAX_MESH_CELLS
+from .columns import Assignment, Column
+from .figures import Figures, check_units, coordinates, stack, values
+from .polylines import joined_rows
+from .table import Table
+from .vocabulary import AXES, WELLHEAD, words
+
+# Chords that turn by this angle are short of their arc by less than one part in a million.
+_TURN = np.radians(0.25)
+_DOWN = np.array([0.0, 0.0, -1.0])
+
+
+def follows_angles(table: Table, roles: Assignment, groups: np.ndarray) -> bool:
+    """Tell whether only the angles say where the wells go, since x and y are absent or the wellhead's."""
+    names = [words(name) for name in roles.names]
+    if not roles.has("azimuth") or not (roles.has("inclination") or ["dip"] in names):
+        return False
+    pairs = joined_rows(groups)
+    moving = [axis for axis in AXES if (c := roles.column(axis)) and _varies(values(table, c, gaps=True), pairs)]
+    if "x" in moving or "y" in moving:
+        return False
+    if not roles.has("inclination"):
+        if moving:
+            return False
+        raise ValueError(
+            f"{table.place()}: a dip is measured up by some programs and down by others. "
+            "Give the inclination from the vertical instead, with 0 for straight down."
+        )
+    # A vertical well is where its coordinates say.
+    return not (moving and roles.has("x") and not values(table, roles.column("inclination")).any())
+
+
+def _varies(numbers: np.ndarray, pairs: np.ndarray) -> bool:
+    return bool((np.abs(np.diff(numbers[pairs])) > 0).any())
+
+
+def check_measured_depth(table: Table, roles: Assignment, pairs: np.ndarray) -> None:
+    """Catch a survey whose rows are out of order, or hold several wells that no id tells apart."""
+    given = roles.given.get("md")
+    for column in [given.position] if given else [i for i in roles.candidates("md") if roles.numeric[i]]:
+        steps = np.diff(table.numbers(column)[pairs]).ravel()
+        if steps.min() < 0 < steps.max():
+            raise _goes_back(table, pairs[np.argmax(steps < 0), 1])
+
+
+def _goes_back(table: Table, row: int) -> ValueError:
+    return ValueError(
+        f"{table.place(row)}: the measured depth goes back. Sort the rows, or tell the wells apart with an id column."
+    )
+
+
+def from_wellheads(
+    table: Table, roles: Assignment, groups: np.ndarray, vertices: np.ndarray, used: dict[str, Column]
+) -> np.ndarray:
+    """Add the wellhead's columns to those of a survey's positions that are measured from it."""
+    heads = {role: column for role in WELLHEAD if (column := roles.column(role))}
+    from_top = "z" in used and "".join(words(roles.names[used["z"].position])) in ("tvd", "trueverticaldepth")
+    if not heads or not (roles.has("md") or from_top):
+        return vertices
+    check_units(table, [*used.values(), *heads.values()])
+    shift = _wellheads(table, [heads.get(role) for role in WELLHEAD], groups)[:, : vertices.shape[1]]
+    first = vertices[np.unique(groups, return_index=True)[1]]
+    # Offsets start near zero, and map coordinates near the wellhead.
+    absolute = np.linalg.norm((first - shift)[:, :2], axis=1) < np.linalg.norm(first[:, :2], axis=1)
+    shift[absolute, :2] = 0
+    shift[:, 2:] *= from_top
+    used.update(heads)
+    return vertices + shift[groups]
+
+
+def _wellheads(table: Table, columns: list[Column | None], groups: np.ndarray) -> np.ndarray:
+    """Give each well's wellhead, which stands on its first row and may be repeated on the others."""
+    first = np.unique(groups, return_index=True)[1]
+    heads = np.zeros((len(first), len(columns)))
+    for axis, column in enumerate(columns):
+        if column:
+            numbers = values(table, column, gaps=True)
+            heads[:, axis] = numbers[first]
+            for row in first[np.isnan(numbers[first])][:1]:
+                raise ValueError(f"{table.place(row)}: {table.label(column.position)} is empty.")
+            for row in np.flatnonzero(np.abs(numbers - numbers[first][groups]) > 0)[:1]:
+                raise ValueError(f"{table.place(row)}: the wellhead differs from that on the well's first row.")
+    return heads
+
+
+def survey_segments(table: Table, roles: Assignment, groups: np.ndarray) -> Figures:
+    """Follow each well from its wellhead by minimum curvature, which joins the stations by circular arcs."""
+    depths = [Column(i) for i in roles.spare() if words(roles.names[i]) == ["depth"]]
+    used = {"md": depths[0]} if depths and not roles.has("md") else coordinates(table, roles, ["md"])
+    used |= {role: column for role in ("inclination", "azimuth") if (column := roles.column(role))}
+    depth, directions = values(table, used["md"]), _directions(table, used["inclination"], used["azimuth"])
+    pairs, first = joined_rows(groups), np.unique(groups, return_index=True)[1]
+    lengths = np.diff(depth[pairs]).ravel()
+    for row in pairs[lengths < 0, 1][:1]:
+        raise _goes_back(table, row)
+    for row in first[(depth[first] > 0) & (directions[first] != _DOWN).any(axis=1)][:1]:
+        warn(f"{table.place(row)}: above this station the well is taken to bend evenly from the vertical.")
+    starts = _arc(np.tile(_DOWN, (len(first), 1)), directions[first], depth[first], np.ones(len(first)))
+    starts = _placed(table, roles, groups, starts, used)
+
+    before, after = directions[pairs[:, 0]], directions[pairs[:, 1]]
+    turns = _angle(before, after)
+    for row in pairs[turns > np.radians(179), 1][:1]:
+        raise ValueError(f"{table.place(row)}: the well turns back on itself, so no one arc leads here.")
+    counts = np.maximum(np.ceil(turns / _TURN), 1).astype(int)
+    if counts.sum() > MAX_MESH_CELLS:
+        raise ValueError(f"{table.place()}: the wells' arcs need over the limit of {MAX_MESH_CELLS:,} segments.")
+    owners, steps = groups[pairs[:, 0]], _arc(before, after, lengths, np.ones(len(pairs)))
+    travelled = np.cumsum(steps, axis=0) - steps
+    origins = starts[owners] + travelled - travelled[np.searchsorted(owners, owners)]
+    arcs = np.repeat(np.arange(len(pairs)), counts)
+    index = np.arange(len(arcs)) - (np.cumsum(counts) - counts)[arcs]
+    ends = [_arc(before[arcs], after[arcs], lengths[arcs], (index + end) / counts[arcs]) for end in (0, 1)]
+    return Figures(origins[arcs, None] + np.stack(ends, axis=1), pairs[arcs], owners[arcs], used)
+
+
+def _placed(
+    table: Table, roles: Assignment, groups: np.ndarray, starts: np.ndarray, used: dict[str, Column]
+) -> np.ndarray:
+    """Move each well's first station from below the origin to below its wellhead."""
+    columns = [roles.column(head) or roles.column(axis) for head, axis in zip(WELLHEAD, AXES, strict=True)]
+    found = {axis: column for axis, column in zip(AXES, columns, strict=True) if column}
+    check_units(table, [used["md"], *found.values()])
+    used.update(found)
+    if ("x" in found) != ("y" in found) or ("x" not in found and len(starts) > 1):
+        raise ValueError(f"{table.place()}: each well needs the x and y of its wellhead, in columns of those names.")
+    if "z" in found and not roles.has("wellhead_z"):
+        heights = values(table, found["z"], gaps=True)
+        if _varies(heights, joined_rows(groups)):
+            # These are the stations' own heights, and not the wellhead's.
+            starts[:, 2], columns[2] = values(table, found["z"])[np.unique(groups, return_index=True)[1]], None
+    return starts + _wellheads(table, columns, groups)
+
+
+def _directions(table: Table, inclination: Column, azimuth: Column) -> np.ndarray:
+    """Give unit vectors, from angles to the downward vertical and clockwise from the y axis."""
+    names = table.names or [""] * table.width
+    factors = [1 if re.search(r"(?i)[\W_]rad", names[c.position]) else np.pi / 180 for c in (inclination, azimuth)]
+    tilt, bearing = (stack(table, [inclination, azimuth], gaps=True) * factors).T
+    bearing[(tilt == 0) & np.isnan(bearing)] = 0  # A vertical well has no azimuth.
+    for row in np.flatnonzero(~((tilt >= 0) & (tilt <= np.pi) & (np.abs(bearing) <= 2 * np.pi)))[:1]:
+        raise ValueError(
+            f"{table.place(row)}: a station needs an inclination from 0 (straight down) to 180 degrees, "
+            "and an azimuth of at most 360."
+        )
+    return np.column_stack([np.sin(tilt) * np.sin(bearing), np.sin(tilt) * np.cos(bearing), -np.cos(tilt)])
+
+
+def _angle(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    return 2 * np.arctan2(np.linalg.norm(after - before, axis=1), np.linalg.norm(after + before, axis=1))
+
+
+def _arc(before: np.ndarray, after: np.ndarray, lengths: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    """Give the displacement over a fraction of each arc that turns from one direction to another."""
+    turns = _angle(before, after)
+
+    def sinc(angles: np.ndarray) -> np.ndarray:
+        return np.sinc(angles / np.pi)
+
+    # The chord is parallel to the tangent half way along it. Written with sinc, a straight well is no special case.
+    half = fractions / 2
+    shares = np.column_stack([(1 - half) * sinc((1 - half) * turns), half * sinc(half * turns)]) / sinc(turns)[:, None]
+    tangents = shares[:, :1] * before + shares[:, 1:] * after
+    return (lengths * fractions * sinc(half * turns))[:, None] * tangents
