@@ -25,6 +25,8 @@ from .refinement.metric.refiner import MetricRefiner as MetricRefiner
 from .results import Regularization as Regularization
 from .results import Solution as Solution
 from .results import load as load
+from .sources import CurrentSource as CurrentSource
+from .sources import DipoleSource as DipoleSource
 from .sources import FluxSource as FluxSource
 from .sources import LineSource as LineSource
 from .sources import PointSource as PointSource

@@ -20,7 +20,7 @@ PACKAGE = ROOT / "firedrake_regularize"
 # A module may import from the layers after its own.
 LAYERS = (
     "__main__ cli plotting files algorithm results adaptivity problems estimators projection refinement "
-    "sources meshes cells parallel diagnostics __init__"
+    "sources meshes cells tape parallel diagnostics __init__"
 ).split()
 
 

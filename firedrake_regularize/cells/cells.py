@@ -1,74 +1,69 @@
-"""The geometry of the cells that this rank owns."""
+"""The cells that this rank owns, where they are straight simplices."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.utils import complex_mode
 from mpi4py import MPI
 
 from ..parallel import anywhere, reduce
+from .basis import degree_of
 from .search import BoxTree
+from .shapes import shape_of
 from .simplices import barycentric, edge_lengths, invert
 
+Kind = TypeVar("Kind")
 
-def check_supported(mesh: fd.MeshGeometry) -> None:
-    """Raise `ValueError` unless the mesh consists of straight simplices that fill their space."""
+
+def peculiarity(mesh: fd.MeshGeometry) -> str | None:
+    """Say what sets a mesh apart from one of straight simplices that fill their space, if anything does."""
     if not isinstance(mesh, fd.MeshGeometry):
         hint = " Wrap a Netgen mesh as Mesh(netgen_mesh)." if hasattr(mesh, "Elements2D") else ""
         raise ValueError(f"Expected a Firedrake mesh, not {type(mesh).__name__}.{hint}")
     if complex_mode:
         raise ValueError("Firedrake's complex mode is not supported; use a real build.")
+    if mesh.topological_dimension == 0:
+        raise ValueError("Expected a mesh of cells, not a VertexOnlyMesh.")
     if mesh.extruded:
-        raise ValueError("Extruded meshes are not supported; use triangles or tetrahedra.")
+        return "is extruded"
     if not mesh.ufl_cell().is_simplex:
-        raise ValueError("Meshes of quadrilateral or hexahedral cells are not supported; use triangles or tetrahedra.")
+        return "has quadrilateral or hexahedral cells"
     if mesh.topological_dimension != mesh.geometric_dimension:
-        raise ValueError(
-            f"Manifold meshes are not supported: this one has cells of dimension "
-            f"{mesh.topological_dimension} in a space of dimension {mesh.geometric_dimension}."
-        )
-    coordinates = mesh.coordinates.function_space()
-    if coordinates.ufl_element().embedded_superdegree > 1:
-        raise ValueError(
-            "Meshes with curved (higher-order) coordinates are not supported. Pass the straight-sided "
-            "mesh: refinement follows its Netgen geometry."
-        )
-    if coordinates.finat_element.is_dg():
-        raise ValueError("Periodic meshes, and others with discontinuous coordinates, are not supported.")
+        return "is a manifold"
+    element = mesh.coordinates.ufl_element()
+    if degree_of(element) > 1:
+        return "is curved (of higher order)"
+    return None if element in ufl.H1 else "is periodic"
 
 
-class Cells:
-    """The owned cells of a mesh, in Firedrake's order. Get one from `cells_of`.
+class Tiling:
+    """Straight simplices that fill a part of their space.
 
     Attributes
     ----------
-    points
-        The vertices' coordinates, halo included.
-    vertices
-        For each cell, its rows of ``points``, in the order of the reference cell.
+    points, vertices
+        Coordinates, and each simplex's rows of them.
     inverse_jacobians
         ``[cell, k, i]`` is the derivative of reference coordinate k in direction i.
+    exterior
+        Whether the facet opposite each vertex of each simplex is on the boundary.
     extent
         The diagonal of the whole mesh's bounding box.
     rounding
         The distance below which two points cannot be told apart.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self.mesh = mesh
-        self.comm = mesh.comm
-        self.dim: int = mesh.geometric_dimension
-        self.points: np.ndarray = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
-        self.vertices: np.ndarray = mesh.coordinates.cell_node_map().values
+    comm: MPI.Comm
+    exterior: np.ndarray
+    extent: float
+    rounding: float
+
+    def __init__(self, points: np.ndarray, vertices: np.ndarray) -> None:
+        self.points, self.vertices, self.dim = points, vertices, int(points.shape[1])
         self.inverse_jacobians, self.volumes = invert(self.corners())
-        if anywhere(self.comm, ~(self.volumes > 0)):
-            raise ValueError("The mesh has cells of zero volume, or coordinates that are not finite.")
-        self.lower = reduce(self.comm, self.points.min(axis=0, initial=np.inf), MPI.MIN)
-        self.upper = reduce(self.comm, self.points.max(axis=0, initial=-np.inf), MPI.MAX)
-        self.extent = float(np.linalg.norm(self.upper - self.lower))
-        self.rounding = float(4 * np.finfo(float).eps * np.abs([self.lower, self.upper]).max())
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -88,6 +83,27 @@ class Cells:
         return 1 / np.sqrt(np.einsum("eki,eki->ek", slopes, slopes))
 
     @cached_property
+    def tree(self) -> BoxTree:
+        """The search tree over the cells."""
+        return BoxTree(self.points, self.vertices)
+
+
+class Cells(Tiling):
+    """The owned cells of a mesh, in Firedrake's order, with the halo's vertices too. Get one from `cells_of`.
+
+    What follows ``exterior`` is shared with `MappedCells`, and described there.
+    """
+
+    flat = True
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        self.mesh, self.comm, self.shape = mesh, mesh.comm, shape_of(mesh.ufl_cell())
+        points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension).copy()
+        super().__init__(points, mesh.coordinates.cell_node_map().values)
+        self.periods = np.empty((0, self.dim))
+        self.lower, self.upper, self.extent, self.rounding = bounds(self.comm, self.points, self.volumes)
+
+    @cached_property
     def diameters(self) -> np.ndarray:
         """The longest edge of each cell."""
         return edge_lengths(self.corners()).max(axis=1)
@@ -100,14 +116,44 @@ class Cells:
         return facets[:, ::-1] if self.dim == 1 else facets
 
     @cached_property
-    def exterior(self) -> np.ndarray:
-        """Whether the facet opposite each vertex of each cell is on the boundary."""
+    def exterior(self) -> np.ndarray:  # type: ignore[override]
         return np.isin(self.facets, stratum(self.mesh, "exterior_facets", 1))
 
-    @cached_property
-    def tree(self) -> BoxTree:
-        """The search tree over the cells."""
-        return BoxTree(self.points, self.vertices)
+    def thickness(self, cells: np.ndarray) -> np.ndarray:
+        return self.heights(cells).min(axis=1)
+
+    def positions(self, cells: np.ndarray | slice, where: np.ndarray) -> np.ndarray:
+        return where @ self.corners(cells)
+
+    def linearize(self, cells: np.ndarray | slice, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        corners = self.corners(cells)
+        edges = corners[:, 1:] - corners[:, :1]
+        return where[..., 1:] @ edges, edges[:, None]
+
+    def offsets(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return points - self.points[self.vertices[cells, 0]]
+
+    def inverses(self, cells: np.ndarray | slice, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.inverse_jacobians[cells, None], self.volumes[cells, None]
+
+    def exact_degree(self, degree: int) -> int:
+        return degree
+
+    def chart(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self.barycentric(cells, points)
+
+    def unchart(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self.positions(cells, points)
+
+
+def bounds(comm: MPI.Comm, points: np.ndarray, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Check a mesh's cells, and give the corners of its box, their distance, and the rounding of coordinates."""
+    if anywhere(comm, ~(volumes > 0)):
+        raise ValueError("The mesh has cells of zero volume, or coordinates that are not finite.")
+    lower = reduce(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+    upper = reduce(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+    rounding = 4 * np.finfo(float).eps * np.abs([lower, upper]).max()
+    return lower, upper, float(np.linalg.norm(upper - lower)), float(rounding)
 
 
 def notes(mesh: fd.MeshGeometry) -> dict[str, Any]:
@@ -115,14 +161,43 @@ def notes(mesh: fd.MeshGeometry) -> dict[str, Any]:
     return mesh.geometric_shared_data_cache["firedrake_regularize"]
 
 
-def cells_of(mesh: fd.MeshGeometry) -> Cells:
-    """Check a mesh and give its `Cells`, which are kept until its coordinates change. Collective."""
-    check_supported(mesh)
+def kept_cells(mesh: fd.MeshGeometry, kind: type[Kind]) -> Kind:
+    """Give the cells of a mesh, which are kept until its coordinates change. Collective."""
     cache = notes(mesh)
     current = mesh.coordinates.dat.data_ro_with_halos.ravel()
     if anywhere(mesh.comm, "cells" not in cache or not np.array_equal(cache["cells"].points.ravel(), current)):
-        cache["cells"] = Cells(mesh)
+        cache["cells"] = kind(mesh)  # type: ignore[call-arg]
     return cache["cells"]
+
+
+def cells_of(mesh: fd.MeshGeometry) -> Cells:
+    """Give the `Cells` of a mesh, or raise `ValueError` if it has others. Collective."""
+    if fault := peculiarity(mesh):
+        raise ValueError(
+            f"This mesh {fault}. Only meshes of straight intervals, triangles or tetrahedra that fill their space "
+            "can be refined to a tolerance, run through both stages, plotted or transferred here. On this one, use "
+            "source.load(V), regularize without tol and rtol, or a ProjectionSolver, and Firedrake's own plots."
+        )
+    return kept_cells(mesh, Cells)
+
+
+def cell_nodes(
+    space: fd.functionspaceimpl.WithGeometry, cells: np.ndarray | slice = slice(None), halo: bool = False
+) -> np.ndarray:
+    """Give the nodes of some owned cells, or of the halo's too. An extruded mesh lists its cells column by column."""
+    mesh, nodes = space.mesh(), space.cell_node_map()
+    values = nodes.values_with_halo if halo else nodes.values
+    if not mesh.extruded:
+        return values[cells]
+    if mesh.variable_layers:
+        raise ValueError("Extruded meshes whose columns differ in their number of layers are not supported.")
+    count = mesh.layers - 1
+    columns, layers = np.divmod(np.arange(count * len(values))[cells] if isinstance(cells, slice) else cells, count)
+    steps = layers[:, None]
+    if mesh.extruded_periodic:
+        ahead = 0 if nodes.offset_quotient is None else np.array(nodes.offset_quotient)
+        steps = (steps + ahead) % count - ahead % count
+    return (values[columns] + steps * np.array(nodes.offset)).astype(values.dtype)
 
 
 def stratum(mesh: fd.MeshGeometry, label: str, value: int) -> np.ndarray:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .cells import Cells
+from .cells import Tiling
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Hits:
         return least
 
 
-def find(cells: Cells, points: np.ndarray, reach: float | np.ndarray) -> Hits:
+def find(cells: Tiling, points: np.ndarray, reach: float | np.ndarray) -> Hits:
     """Pair points with the owned cells that are within ``reach`` of them."""
     reach = np.broadcast_to(reach, len(points))
     batches = []

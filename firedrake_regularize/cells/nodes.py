@@ -1,6 +1,6 @@
 """Moving numbers between cells, the nodes of a space, and the ranks that share those nodes."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -8,9 +8,11 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.utils import IntType
 from pyop2 import op2
 
-from ..parallel import total
-from .basis import basis_of
-from .cells import cells_of
+from ..parallel import reduce
+from .basis import Basis, basis_of
+from .cells import Cells, cell_nodes
+from .mapped import AnyCells, any_cells
+from .search import batches
 
 Space: TypeAlias = WithGeometry
 
@@ -19,7 +21,7 @@ class Nodes:
     """The nodes of a scalar space on this rank: the owned ones, then the halo."""
 
     def __init__(self, space: Space) -> None:
-        self.of_cells: np.ndarray = space.cell_node_map().values
+        self.of_cells: np.ndarray = cell_nodes(space)
         self._comm = space.comm
         self.owned: int = space.node_set.size
         self.size: int = space.node_set.total_size
@@ -41,7 +43,11 @@ class Nodes:
 
     def assemble(self, values: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Add up ``values[cell, node]`` over all ranks, for the owned nodes and the halo."""
-        sums = sum_by(self.of_cells[cells].ravel(), values.ravel(), self.size)
+        return self.add(self.of_cells[cells].ravel(), values.ravel())
+
+    def add(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Add up one value for each of some nodes over all ranks, for the owned nodes and the halo."""
+        sums = sum_by(nodes, values, self.size)
         if self._buffer is None:
             return sums
         self._buffer.data_wo_with_halos[:] = sums
@@ -57,17 +63,16 @@ def sum_by(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     return sums
 
 
-def assemble_load(space: Space, values: np.ndarray, cells: np.ndarray | slice = slice(None)) -> fd.Cofunction:
+def assemble_load(space: Space, values: np.ndarray) -> fd.Cofunction:
     """Make a Cofunction from the contributions ``values[cell, node]``."""
-    nodes = Nodes(space)
-    load = fd.Cofunction(space.dual())
-    load.dat.data_wo[:] = nodes.assemble(values, cells)[: nodes.owned]
+    nodes, load = Nodes(space), fd.Cofunction(space.dual())
+    load.dat.data_wo[:] = nodes.assemble(values)[: nodes.owned]
     return load
 
 
 def cell_values(function: fd.Function) -> np.ndarray:
     """Give a function's coefficients on each owned cell: ``[cell, node, ...]``."""
-    return function.dat.data_ro_with_halos[function.cell_node_map().values]
+    return function.dat.data_ro_with_halos[cell_nodes(function.function_space())]
 
 
 def cell_function(mesh: fd.MeshGeometry, values: np.ndarray, name: str) -> fd.Function:
@@ -77,8 +82,32 @@ def cell_function(mesh: fd.MeshGeometry, values: np.ndarray, name: str) -> fd.Fu
     return function
 
 
-def integral(function: fd.Function) -> float:
-    """Integrate a scalar function without compiling a kernel."""
+def shaped_space(space: Space, shape: tuple[int, ...]) -> Space:
+    """Give the space of vectors or tensors whose components lie in a scalar space; it has the same nodes."""
+    if len(shape) == 1:
+        return fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=shape[0])
+    return fd.TensorFunctionSpace(space.mesh(), space.ufl_element(), shape=shape) if shape else space
+
+
+def masses(cells: AnyCells, which: np.ndarray, rows: Basis, columns: Basis, inverse: bool = False) -> np.ndarray:
+    """Integrate the products of two bases over some cells, or give the inverses of these matrices."""
+    finish: Any = np.linalg.inv if inverse else np.asarray
+    if isinstance(cells, Cells):
+        return cells.volumes[which, None, None] ** (-1 if inverse else 1) * finish(rows.mass(columns))
+    points, weights = cells.shape.quadrature(cells.exact_degree(rows.degree + columns.degree))
+    weights = cells.inverses(which, points)[1] * weights
+    return finish((rows.values(points).T * weights[:, None]) @ columns.values(points))
+
+
+def integral(function: fd.Function) -> Any:
+    """Integrate a Function without compiling a kernel: a float, or an array for a vector."""
     space = function.function_space()
-    cells = cells_of(space.mesh())
-    return total(cells.comm, cell_values(function) @ basis_of(space).means() * cells.volumes)
+    cells, basis = any_cells(space.mesh()), basis_of(space)
+    points, weights = cells.shape.quadrature(cells.exact_degree(basis.degree))
+    values, table = cell_values(function), basis.values(points) * weights[:, None]
+    local = np.zeros(space.value_shape)
+    for block in batches(len(cells)):
+        densities = cells.inverses(block, points)[1]
+        means = densities * table.sum(axis=0) if densities.shape[1] == 1 else densities @ table
+        local = local + np.tensordot(means, values[block], 2)
+    return reduce(cells.comm, local) if space.value_shape else float(reduce(cells.comm, local))

@@ -12,8 +12,9 @@ from scipy.spatial import cKDTree
 BATCH = 16384
 
 
-def _batches(count: int) -> list[slice]:
-    return [slice(start, start + BATCH) for start in range(0, count, BATCH)]
+def batches(count: int, size: int = BATCH) -> list[slice]:
+    """Divide a range into pieces that suit the processor's cache; there is at least one."""
+    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
 
 
 class BoxTree:
@@ -22,7 +23,7 @@ class BoxTree:
     def __init__(self, points: np.ndarray, vertices: np.ndarray) -> None:
         # The k-d tree is wanted only for its order, in which each half of a range is compact.
         centres = np.empty((len(vertices), points.shape[1]))
-        for block in _batches(len(vertices)):
+        for block in batches(len(vertices)):
             centres[block] = sum(points.take(column, axis=0) for column in vertices[block].T)
         order = cKDTree(centres, leafsize=8, compact_nodes=False).indices
         starts = np.array([0, len(vertices)])
@@ -33,7 +34,7 @@ class BoxTree:
         if len(vertices):
             # A box is (lower, -upper), so that one comparison tests all of its sides.
             signed, boxes = np.hstack([points, -points]), np.empty((len(self._leaves), 2 * points.shape[1]))
-            for block in _batches(len(boxes)):
+            for block in batches(len(boxes)):
                 corners = vertices.take(self._leaves[block], axis=0).T
                 boxes[block] = reduce(np.minimum, (signed.take(column, axis=0) for column in corners))
             boxes[np.diff(starts) == 0] = np.inf
@@ -41,6 +42,12 @@ class BoxTree:
             while len(boxes) > 1:
                 boxes = np.minimum(boxes[::2], boxes[1::2])
                 self._levels.append(boxes)
+
+    @classmethod
+    def around(cls, corners: np.ndarray, margins: np.ndarray) -> "BoxTree":
+        """Make the tree of the boxes that hold some corners ``[cell, corner, i]``, each with a margin."""
+        boxes = np.stack([corners.min(axis=1) - margins[:, None], corners.max(axis=1) + margins[:, None]], axis=1)
+        return cls(boxes.reshape(-1, corners.shape[2]), np.arange(2 * len(boxes)).reshape(-1, 2))
 
     def candidates(
         self, corners: np.ndarray, margin: float | np.ndarray, normals: np.ndarray | None = None

@@ -4,12 +4,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 from finat.ufl import MixedElement
+from pyadjoint import stop_annotating
 
 from ..cells.basis import basis_of
 from ..cells.cells import Cells, cells_of, notes
 from ..cells.locate import clamp, find
 from ..cells.nodes import Space, cell_values
 from ..parallel import anywhere
+from ..tape import record_refusal
 
 
 def transfer(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
@@ -30,6 +32,12 @@ def element_of(space: Space) -> ufl.AbstractFiniteElement:
 
 def transfer_into(target: fd.Function, function: fd.Function, from_parent: bool = False) -> None:
     """Do as `transfer` does. ``from_parent`` says that the target's mesh was refined from the function's."""
+    with stop_annotating():
+        _transfer_parts(target, function, from_parent)
+    record_refusal(target, function, "a Function that is carried to another mesh is not on the tape.")
+
+
+def _transfer_parts(target: fd.Function, function: fd.Function, from_parent: bool) -> None:
     for new, old in zip(target.subfunctions, function.subfunctions, strict=True):
         if old.ufl_element().family() == "Real":
             new.dat.data_wo[:] = old.dat.data_ro
@@ -115,5 +123,5 @@ def transfer_source(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function
     result = fd.Function(fd.FunctionSpace(mesh, function.ufl_element()), name=function.name())
     transfer_into(result, function, from_parent=True)
     if result.ufl_element().degree() == 0 and "before snapping" in notes(mesh):
-        result.dat.data[:] *= notes(mesh)["before snapping"].volumes / cells_of(mesh).volumes
+        result.dat.data.T[:] *= notes(mesh)["before snapping"].volumes / cells_of(mesh).volumes
     return result

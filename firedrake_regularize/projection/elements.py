@@ -6,6 +6,7 @@ import numpy as np
 
 from ..cells.basis import Basis, quadrature
 from ..cells.cells import Cells
+from ..cells.mapped import AnyCells
 from ..cells.nodes import Nodes
 
 #: Values at quadrature points in one block; blocks of this size stay in the processor's cache.
@@ -108,7 +109,8 @@ def scaled_geometry(cells: Cells, exponent: float, which: np.ndarray | slice = s
     return cells.inverse_jacobians[which] * cells.volumes[which, None, None] ** (1 / exponent)
 
 
-def node_scales(cells: Cells, nodes: Nodes, q: float) -> np.ndarray:
+def node_scales(cells: AnyCells, nodes: Nodes, q: float) -> np.ndarray:
     """Give the W^{1,q} norm of each owned basis function, up to a constant."""
-    sizes = np.einsum("eki,eki->e", cells.inverse_jacobians, cells.inverse_jacobians) * cells.volumes ** (2 / q)
+    inverses = cells.inverses(slice(None), cells.shape.centre[None])[0][:, 0]
+    sizes = np.einsum("eki,eki->e", inverses, inverses) * cells.volumes ** (2 / q)
     return np.sqrt(nodes.assemble(sizes.repeat(nodes.of_cells.shape[1]))[: nodes.owned])

@@ -1,5 +1,7 @@
 """Choosing the exponent p for a source, and checking that it holds the source."""
 
+import math
+
 from firedrake import MeshGeometry
 
 from ..sources.base import Source
@@ -8,8 +10,10 @@ from ..sources.base import Source
 def default_p(source: Source, mesh: MeshGeometry) -> float:
     """Take q = 2k for the codimension k, so that the error falls like h^(1/2)."""
     k = source.codimension(mesh)
-    # Nothing is rougher than a point, which therefore stands in for an unknown source.
-    q = 2 * max(1, round(mesh.geometric_dimension if k is None else k))
+    if k == math.inf:  # No exponent holds it, and this one is linear.
+        return 2.0
+    # A point stands in for an unknown source.
+    q = 2 * max(1, round(mesh.topological_dimension if k is None else k))
     return q / (q - 1)
 
 
@@ -18,6 +22,12 @@ def convergence_rate(source: Source, mesh: MeshGeometry, q: float) -> float:
     k = source.codimension(mesh)
     if k is None:
         return 0.5
+    if k == math.inf:
+        raise ValueError(
+            "A dipole is too rough for the norm W^{-1,p}: the gradient of a test function has no value at a point, "
+            "so its error is infinite for every p, and no mesh can reach a tolerance. Give regularize_then_solve a "
+            "goal=, such as the value at a point, or leave out tol and rtol."
+        )
     if q <= k * (1 + 1e-9):
         raise ValueError(
             f"With p = {q / (q - 1):.6g} the error of this source is infinite, so no mesh can reach a tolerance: "

@@ -1,17 +1,20 @@
 """Warnings about the parts of a source that the projection cannot see."""
 
+import firedrake as fd
 import numpy as np
 from FIAT import ufc_simplex
 
-from ..cells.cells import Cells, stratum
+from ..cells.basis import basis_of
+from ..cells.cells import Cells, cell_nodes
+from ..cells.mapped import AnyCells
 from ..diagnostics import warn
-from ..meshes.labels import FACET_LABEL, Boundary
+from ..meshes.labels import Boundary, boundary_entities, boundary_nodes
 from ..parallel import reduce
 from ..sources.base import Source
 from ..sources.concentrated import Concentrated, concentrated_parts
 
 
-def warn_of_ineffective_parts(source: Source, cells: Cells, boundary: Boundary) -> None:
+def warn_of_ineffective_parts(source: Source, cells: AnyCells, boundary: Boundary) -> None:
     """Warn of what was clipped, and of what lies where all test functions vanish. Collective."""
     outside = source.outside(cells.mesh)
     if outside.dropped:
@@ -21,7 +24,7 @@ def warn_of_ineffective_parts(source: Source, cells: Cells, boundary: Boundary) 
         )
     if not boundary:
         return
-    parts = concentrated_parts(source)
+    parts = [(weight, part) for weight, part in concentrated_parts(source) if not part._gradient]
     lost = float(reduce(cells.comm, sum(abs(w) * _on_boundary(part, cells, boundary) for w, part in parts)))
     if lost > 1e-6 * outside.whole:
         warn(
@@ -30,13 +33,16 @@ def warn_of_ineffective_parts(source: Source, cells: Cells, boundary: Boundary) 
         )
 
 
-def _on_boundary(source: Concentrated, cells: Cells, boundary: Boundary) -> float:
+def _on_boundary(source: Concentrated, cells: AnyCells, boundary: Boundary) -> float:
     """Add up the pieces for which the smallest vertex, edge or facet that holds them is on a boundary."""
     owners, corners, strengths = source.pieces(cells)
+    if not isinstance(cells, Cells):
+        # There is a node inside each edge, facet and cell of this space.
+        space = fd.FunctionSpace(cells.mesh, "CG", max(cells.shape.factors) + 1)
+        free = ~boundary_nodes(space, boundary)[cell_nodes(space, owners)]
+        return float(strengths[np.abs(basis_of(space).values(corners.mean(axis=1)) * free).max(axis=1) < 1e-9].sum())
     faces = [face for faces in ufc_simplex(cells.dim).get_topology().values() for face in faces.values()]
     column = np.zeros(2 ** (cells.dim + 1), dtype=int)
     column[[sum(2**vertex for vertex in face) for face in faces]] = range(len(faces))
     holders = cells.mesh.cell_closure[owners, column[(corners.mean(axis=1) > 1e-9) @ 2 ** np.arange(cells.dim + 1)]]
-    # Firedrake extends these labels from facets to their edges and vertices.
-    labels = [("exterior_facets", 1)] if isinstance(boundary, str) else [(FACET_LABEL, label) for label in boundary]
-    return float(strengths[np.isin(holders, np.concatenate([stratum(cells.mesh, *label) for label in labels]))].sum())
+    return float(strengths[np.isin(holders, boundary_entities(cells.mesh, boundary))].sum())

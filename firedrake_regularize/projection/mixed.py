@@ -8,11 +8,13 @@ from firedrake import as_matrix, dot, dx, grad, inner
 from firedrake.assemble import get_assembler
 
 from ..cells.basis import basis_of
-from ..cells.cells import Cells
-from ..cells.nodes import Nodes, cell_values
+from ..cells.cells import cell_nodes
+from ..cells.mapped import AnyCells
+from ..cells.nodes import Nodes, Space, cell_values, shaped_space
 from ..parallel import lp_norm
 from .duality import DualityMap, quadrature_degree
-from .elements import element, node_scales, scaled_geometry
+from .elements import node_scales
+from .gradients import Gradients, slope_degree
 from .linear import LinearSolver, Options
 from .pairs import CompatiblePair
 from .secant import ROUNDING, Outcome, iterate
@@ -21,16 +23,19 @@ from .secant import ROUNDING, Outcome, iterate
 class MixedMethod:
     """The `System` for (r, f_n), for any compatible pair."""
 
-    def __init__(self, cells: Cells, pair: CompatiblePair, duality: DualityMap, options: Options) -> None:
+    def __init__(self, cells: AnyCells, pair: CompatiblePair, duality: DualityMap, options: Options) -> None:
         self.comm, self._cells, self._duality, self._options = cells.comm, cells, duality, options
-        mesh, basis = cells.mesh, basis_of(pair.V_m)
+        basis = basis_of(pair.V_m)
         # One rule serves all terms, so it must be exact for the products of V_m and G_n too.
-        degree = max(quadrature_degree(duality.q, basis.degree, cells.dim), basis.degree + 1)
-        self._element = element(basis, degree)
+        degree = max(quadrature_degree(duality.q, slope_degree(basis) + 1, basis.dim), basis.degree + 1)
+        degree = max(degree, cells.exact_degree(basis.degree + basis_of(pair.G_n).degree))
+        self._gradients = Gradients(cells, slice(None), basis, degree)
+        self._weights = self._gradients.weights / cells.volumes[:, None]
         W = pair.V_m * pair.G_n
         self._state = fd.Function(W)
-        self._flux = fd.Function(fd.VectorFunctionSpace(mesh, "Quadrature", degree))
-        self._slopes = fd.Function(fd.VectorFunctionSpace(mesh, "Quadrature", degree, dim=len(duality.entries)))
+        at_points, self._slots = _quadrature_space(cells, degree)
+        self._flux = fd.Function(shaped_space(at_points, (cells.dim,)))
+        self._slopes = fd.Function(shaped_space(at_points, (len(duality.entries),)))
         stored = {entry: self._slopes[index] for index, entry in enumerate(duality.entries)}
         c = as_matrix([[stored.get((i, j), 0) for j in range(cells.dim)] for i in range(cells.dim)])
 
@@ -57,17 +62,15 @@ class MixedMethod:
 
     def solve(self, load: np.ndarray) -> Outcome:
         """Project the source with this load on V_m."""
-        duality, count, weights = self._duality, self._count, self._element.weights
+        duality, count, weights = self._duality, self._count, self._weights
         self._linear.iterations.clear()
         self._load[:count] = load
         self._load *= self._free
         noise = ROUNDING * self.norm(self._load)
 
-        identity = duality.identity
-        self._store(self._slopes, np.broadcast_to(identity, (len(self._cells), len(identity), len(weights))))
-        unknowns = self._solve_linear(self._load, self._options.rtol / 100)
+        unknowns = self._solve_for_two(self._load)
         fluxes = self._gradient(unknowns, duality.p)
-        scale = lp_norm(self.comm, np.sqrt((fluxes**2).sum(axis=1) @ weights), duality.p)
+        scale = lp_norm(self.comm, np.sqrt(((fluxes**2).sum(axis=1) * weights).sum(axis=1)), duality.p)
         if scale <= noise:
             unknowns[:count], scale = 0, 1.0
         else:
@@ -77,7 +80,7 @@ class MixedMethod:
                 unknowns[:count] = 0
             tolerance = max(self._options.rtol, 10 * noise / scale)
             unknowns = iterate(self, duality, unknowns, [(fluxes / scale).astype(np.float32)], tolerance, self._options)
-        powers = duality.power(self._gradient(unknowns, duality.q), duality.q) @ weights
+        powers = (duality.power(self._gradient(unknowns, duality.q), duality.q) * weights).sum(axis=1)
         return Outcome(
             unknowns[:count] * scale ** (duality.p - 1),
             unknowns[count:] * scale,
@@ -85,18 +88,29 @@ class MixedMethod:
             tuple(self._linear.iterations),
         )
 
+    def transpose(self, gradient: np.ndarray) -> np.ndarray:
+        """Apply the transpose of the map from a load to its f_n, for p = 2. The system is symmetric."""
+        return self._solve_for_two(np.append(np.zeros(self._count), gradient) * self._free)[: self._count]
+
+    def _solve_for_two(self, right_side: np.ndarray) -> np.ndarray:
+        identity = self._duality.identity
+        self._store(self._slopes, np.broadcast_to(identity, (len(self._cells), len(identity), self._weights.shape[1])))
+        return self._solve_linear(right_side, self._options.rtol / 100)
+
     def _set_state(self, unknowns: np.ndarray) -> None:
         for part, values in zip(self._state.subfunctions, np.split(unknowns, [self._count]), strict=True):
             part.dat.data_wo[:] = values
 
     def _gradient(self, unknowns: np.ndarray, exponent: float) -> np.ndarray:
         self._set_state(unknowns)
-        return self._element.gradient(scaled_geometry(self._cells, exponent), cell_values(self._state.subfunctions[0]))
+        return self._gradients.of(
+            cell_values(self._state.subfunctions[0]) * self._cells.volumes[:, None] ** (1 / exponent)
+        )
 
     def _store(self, function: fd.Function, values: np.ndarray, power: float = 0) -> None:
         """Put values at quadrature points, times a power of the cells' volumes, into a Function."""
         data = function.dat.data_wo.reshape(-1, values.shape[1])
-        data[function.cell_node_map().values] = values.transpose(0, 2, 1) * self._cells.volumes[:, None, None] ** power
+        data[self._slots] = values.transpose(0, 2, 1) * self._cells.volumes[:, None, None] ** power
 
     def gradients(self, unknowns: np.ndarray, precision: type = np.float64) -> Iterator[np.ndarray]:
         yield self._gradient(unknowns, self._duality.q).astype(precision, copy=False)
@@ -130,3 +144,13 @@ class MixedMethod:
         matrix.diagonalScale(balance, balance)
         scales *= balance.array_r
         return scales * self._linear.solve(scales * residual, rtol)
+
+
+def _quadrature_space(cells: AnyCells, degree: int) -> tuple[Space, np.ndarray]:
+    """Make a space of values at the points of a rule, and give its nodes ``[cell, point]``."""
+    if cells.mesh.ufl_cell().cellname != "hexahedron":
+        space = fd.FunctionSpace(cells.mesh, "Quadrature", degree)
+        return space, cell_nodes(space)
+    # Firedrake has no such space on hexahedra, but the nodes of this one are the points of Gauss's rule.
+    space = fd.FunctionSpace(cells.mesh, "DQ", degree // 2, variant="spectral")
+    return space, cell_nodes(space)[:, basis_of(space).values(cells.shape.quadrature(degree)[0]).argmax(axis=1)]

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ..cells.nodes import Space
+from ..cells.shapes import shape_of
 from ..diagnostics import whole_number
 from ..meshes.labels import Boundary, boundary_nodes
 
@@ -21,19 +22,26 @@ class CompatiblePair:
     fixed: np.ndarray
 
 
+def least_test_degree(mesh: fd.MeshGeometry, name: str) -> int:
+    """Give the least degree of Lagrange elements that hold a cell's bubble, for "P0", or an edge's, for "P1"."""
+    return max(shape_of(mesh.ufl_cell()).factors) + 1 if name == "P0" else 2
+
+
 def compatible_pair(mesh: fd.MeshGeometry, name: str, boundary: Boundary, test_degree: int | None) -> CompatiblePair:
-    """Make the pair P0/(P1 + bubbles) or P1/P2, or either with Lagrange tests of a higher degree."""
+    """Make the pair P0/(P1 + bubbles) or P1/P2, or either with Lagrange tests of a higher degree.
+
+    On cells that are products of simplices, P0 is tested with the first Lagrange elements that have a bubble.
+    """
     if name not in ("P0", "P1"):
         raise ValueError(f'pair must be "P0" or "P1", not {name!r}.')
-    dim = mesh.geometric_dimension
-    least = dim + 1 if name == "P0" else 2
+    shape, cell = shape_of(mesh.ufl_cell()), mesh.ufl_cell()
+    dim, least = shape.dim, least_test_degree(mesh, name)
     if test_degree is not None and whole_number("test_degree", test_degree) < least:
         raise ValueError(
             f'The pair "{name}" in {dim}D needs test_degree of at least {least}, not {test_degree}: '
             "a smaller test space does not determine the projection."
         )
-    if test_degree is None and name == "P0" and dim > 1:
-        cell = mesh.ufl_cell()
+    if test_degree is None and name == "P0" and shape.factors == (dim,) and dim > 1:
         V_m = fd.FunctionSpace(mesh, fd.FiniteElement("CG", cell, 1) + fd.FiniteElement("Bubble", cell, dim + 1))
     else:
         V_m = fd.FunctionSpace(mesh, "CG", int(test_degree or least))

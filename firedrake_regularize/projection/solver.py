@@ -5,21 +5,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
-import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from pyadjoint import stop_annotating
 
-from ..cells.basis import basis_of
-from ..cells.cells import cells_of
-from ..cells.nodes import cell_function, integral
+from ..cells.basis import degree_of
+from ..cells.mapped import any_cells
+from ..cells.nodes import Space, integral
 from ..meshes.labels import Region, boundary_ids
 from ..meshes.supermesh import project_conservatively
-from ..parallel import anywhere, largest, lp_norm, total
-from ..sources.base import Source, as_source
-from .condensed import CondensedMethod
+from ..parallel import lp_norm
+from ..sources.base import Source, as_source, checked_load
+from ..tape import record_refusal
 from .duality import duality_map
+from .exponent import default_p
 from .ineffective import warn_of_ineffective_parts
-from .linear import Options
-from .mixed import MixedMethod
-from .pairs import compatible_pair
+from .local import LocalMethod
+from .minimal import MinimalMethod
+from .pairs import least_test_degree
+
+__all__ = ["checked_load"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -55,33 +60,41 @@ class Projection:
         return self.function.function_space().mesh()
 
     @property
-    def total(self) -> float:
-        """The integral of f_n. Collective."""
+    def total(self) -> Any:
+        """The integral of f_n: a float, or an array for a force. Collective."""
         return integral(self.function)
 
     def onto(self, target: Any) -> fd.Function:
         """Give f_n on another mesh of the same domain, or in a Lagrange space on one, with the same total."""
-        return project_conservatively(self.function, target)
+        with stop_annotating():
+            moved = project_conservatively(self.function, target)
+        record_refusal(moved, self.function, "onto is not on the tape. Regularize the source on the other mesh.")
+        return moved
 
     def __repr__(self) -> str:
         return f"<Projection with p = {self.p:.4g} and estimate {self.estimate:.3e}>"
 
 
 class ProjectionSolver:
-    """Projects sources onto piecewise polynomials in the norm W^{-1,p}, on one mesh.
+    """Regularizes any number of sources on one mesh.
 
-    It finds f_n in G_n and r in V_m such that, for all v in V_m and g in G_n,
+    Given a mesh, it finds the f_n that is nearest to the source in the norm W^{-1,p}: f_n in G_n and r in V_m
+    such that, for all v in V_m and g in G_n,
 
         sum_i int |d_i r|^(q-2) d_i r d_i v + int f_n v = f(v),    int g r = 0.
+
+    Given your function space, it finds the f_n whose load on Lagrange elements of that degree is exact. That f_n
+    is linear in the source, is zero beyond one layer of cells, and costs no more on a large mesh than on a small one.
 
     Parameters
     ----------
     mesh
-        A mesh of intervals, triangles or tetrahedra.
+        A mesh, or the function space of your model.
     p
-        The exponent, in (1, 2].
+        The exponent, in (1, 2]. By default it suits each source.
     pair
-        ``"P0"`` for piecewise constants, or ``"P1"`` for continuous linears.
+        ``"P0"`` for piecewise constants, which is the default for a mesh, or ``"P1"`` for continuous linears.
+        With a function space, either gives the nearest f_n for p = 2, with test functions that suit that space.
     dirichlet
         The ids or names of the boundaries where test functions vanish, or ``"on_boundary"``.
         With none, the total of the source is conserved.
@@ -91,77 +104,105 @@ class ProjectionSolver:
         PETSc's ``ksp_`` and ``pc_`` options, ``snes_rtol``, ``snes_max_it`` and ``snes_monitor``.
         They merge into the defaults; ``{"pc_type": "lu"}`` gives a direct solver.
     method
-        ``"condensed"``, the fast way for ``"P0"``, or ``"mixed"``, the saddle point with a Schur
-        fieldsplit. The default is the first, unless the pair or fieldsplit options need the second.
+        ``"condensed"``, the fast way for ``"P0"`` on straight simplices, or ``"mixed"``, the saddle point with a
+        Schur fieldsplit. The default is the first, unless the pair, the mesh or the options need the second.
     norm
         ``"componentwise"`` as in the paper, or ``"euclidean"``, which does not depend on the axes.
+    positive
+        Give a piecewise constant f_n that is nowhere negative if the source is not. It is linear in the source,
+        and keeps its total and, away from the boundary, its centroid.
     """
 
     def __init__(
         self,
-        mesh: fd.MeshGeometry,
-        p: float,
-        pair: str = "P0",
+        mesh: fd.MeshGeometry | Space,
+        p: float | None = None,
+        pair: str | None = None,
         dirichlet: Region | None = None,
         test_degree: int | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         *,
         method: str | None = None,
         norm: str = "componentwise",
+        positive: bool = False,
     ) -> None:
-        self._cells = cells_of(mesh)
-        self._duality = duality_map(p, self._cells.dim, norm)
-        self.mesh, self.p = mesh, float(p)
-        self._pair = compatible_pair(mesh, pair, boundary_ids(mesh, dirichlet), test_degree)
-        self._options = Options(solver_parameters, method, pair)
-        self._method = self._make_method()
+        self.mesh, self._degree = mesh_and_degree(mesh)
+        self._cells, self._boundary = any_cells(self.mesh), boundary_ids(self.mesh, dirichlet)
+        self._norm, self._positive, self._pair = norm, positive, pair
+        self._options: dict[str, Any] = {
+            "test_degree": test_degree,
+            "solver_parameters": solver_parameters,
+            "method": method,
+        }
+        self._tuned = [name for name, value in self._options.items() if value is not None]
+        self._methods: dict[Any, LocalMethod | MinimalMethod] = {}
+        self._indicator_space = fd.FunctionSpace(self.mesh, "DG", 0)
+        duality_map(2 if p is None else p, self._cells.dim, norm)
+        if positive not in (True, False):
+            raise ValueError(f"positive must be True or False, not {positive!r}.")
+        if positive and (self._tuned or pair not in (None, "P0")):
+            raise ValueError(
+                f"positive=True solves no system and gives a P0 f_n; leave out {(*self._tuned, 'pair')[0]}."
+            )
+        minimal = not positive and (self._degree is None or pair is not None or bool(self._tuned))
+        self.p = float(p) if p is not None else 2.0 if minimal and self._degree else None
+        if minimal and self.p:
+            self._minimal(self.p, self._degree)
 
-    def _make_method(self) -> CondensedMethod | MixedMethod:
-        kind = CondensedMethod if self._options.method == "condensed" else MixedMethod
-        return kind(self._cells, self._pair, self._duality, self._options)
+    def _minimal(self, p: float, degree: int | None) -> LocalMethod | MinimalMethod:
+        if (p, degree) not in self._methods:
+            pair, options = self._pair or "P0", dict(self._options)
+            if degree and options["test_degree"] is None:
+                # At p = 2, f_n keeps the harmonic moments of the test functions' degree.
+                options["test_degree"] = max(degree + 1, least_test_degree(self.mesh, pair))
+            duality = duality_map(p, self._cells.dim, self._norm)
+            self._methods[p, degree] = MinimalMethod(self._cells, duality, pair, self._boundary, **options)
+        return self._methods[p, degree]
+
+    def _method(self, source: Source, p: float) -> LocalMethod | MinimalMethod:
+        """Choose the way to regularize a source. Each is set up once."""
+        # The far field of a dipole is of second order only if f_n keeps its quadratic moments.
+        degree = max(self._degree or 0, 2) if source._has_dipoles else self._degree
+        if not self._positive and (degree is None or self._pair is not None or self._tuned):
+            return self._minimal(p, degree)
+        key = 1 if self._positive or degree is None else degree, source._known_degree, "local"
+        if key not in self._methods:
+            self._methods[key] = LocalMethod(self._cells, key[0], self._positive, self._boundary, key[1])
+        return self._methods[key]
 
     def solve(self, source: Source) -> Projection:
-        """Project a source. Each call gives new Functions, in the same spaces. Collective."""
-        source, pair, comm = as_source(source), self._pair, self.mesh.comm
-        if cells_of(self.mesh) is not self._cells:
-            self._cells = cells_of(self.mesh)
-            self._method = self._make_method()
-        load = checked_load(source, pair.V_m)
-        warn_of_ineffective_parts(source, self._cells, pair.boundary)
-        scale = largest(comm, np.abs(load)) or 1.0
-        outcome = self._method.solve(load / scale)
+        """Regularize a source. Each call gives new Functions, in the same spaces. Collective."""
+        source = as_source(source)
+        found = self._project(source)
+        warn_of_ineffective_parts(source, self._cells, self._boundary)
+        return found
 
-        function, residual = fd.Function(pair.G_n, name="source"), fd.Function(pair.V_m, name="residual")
-        function.dat.data_wo[:] = scale * outcome.function
-        residual.dat.data_wo[:] = scale ** (self._duality.p - 1) * outcome.residual
-        if not pair.boundary:
-            self._conserve(function, load)
-        indicators = scale * outcome.indicators
+    def _project(self, source: Source) -> Projection:
+        """Do as `solve` does, without the warnings about what is clipped or lies on the Dirichlet boundary."""
+        if (cells := any_cells(self.mesh)) is not self._cells:
+            self._cells, self._methods = cells, {}
+        p = self.p or default_p(source, self.mesh)
+        function, residual, near, values, *iterations = self._method(source, p).solve(
+            source, duality_map(p, cells.dim, self._norm)
+        )
+        indicators = fd.Function(self._indicator_space, name="indicators")
+        indicators.dat.data_wo[near] = values
         return Projection(
             function=function,
             residual=residual,
-            p=self.p,
-            estimate=lp_norm(comm, indicators, self.p),
-            indicators=cell_function(self.mesh, indicators, "indicators"),
-            iterations=outcome.iterations,
+            p=p,
+            estimate=lp_norm(self.mesh.comm, values, p),
+            indicators=indicators,
+            iterations=tuple(iterations),
         )
 
-    def _conserve(self, function: fd.Function, load: np.ndarray) -> None:
-        """Make the equation for v = 1 hold to rounding; the iteration leaves it at its own tolerance."""
-        V_m = self._pair.V_m
-        one = np.ones(V_m.node_set.total_size)
-        basis = basis_of(V_m)
-        one[V_m.cell_node_map().values] = np.linalg.lstsq(basis.mass(basis), basis.means(), rcond=None)[0].round()
-        defect = total(self.mesh.comm, load * one[: len(load)]) - integral(function)
-        sizes = fd.Function(function.function_space(), val=np.abs(function.dat.data_ro_with_halos))
-        function.dat.data[:] += sizes.dat.data_ro * (defect / (integral(sizes) or 1.0))
 
-
-def checked_load(source: Source, space: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
-    """Give the owned entries of a source's load, after making sure that it is one."""
-    load = source.load(space)
-    if not isinstance(load, fd.Cofunction) or load.function_space() != space.dual():
-        raise ValueError(f"source.load(V) must return a Cofunction on V.dual(), not {type(load).__name__}.")
-    if anywhere(space.comm, ~np.isfinite(load.dat.data_ro)):
-        raise ValueError("The source's load is not finite. Scale it down, or list its singular points.")
-    return load.dat.data_ro
+def mesh_and_degree(target: fd.MeshGeometry | Space) -> tuple[fd.MeshGeometry, int | None]:
+    """Give the mesh, and for a function space the degree of the continuous functions whose load must be exact."""
+    if not isinstance(target, WithGeometry):
+        return target, None
+    elements = [part.ufl_element() for part in target if part.ufl_element().family() != "Real"]
+    if not elements:
+        raise ValueError("An R space says nothing of the source that suits a model; pass its other space, or the mesh.")
+    # Quadratic moments keep the error of f_n below that of any discontinuous method of lower degree.
+    return target[0].mesh(), max(max(degree_of(element), 1 if element in ufl.H1 else 2) for element in elements)

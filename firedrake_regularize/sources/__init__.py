@@ -1,9 +1,20 @@
 """Rough sources, one kind to a module."""
 
 from .base import Source
+from .current import CurrentSource
+from .dipole import DipoleSource
 from .distributed import FluxSource, VolumeSource
 from .line import LineSource
 from .point import PointSource
 from .surface import SurfaceSource
 
-__all__ = ["FluxSource", "LineSource", "PointSource", "Source", "SurfaceSource", "VolumeSource"]
+__all__ = [
+    "CurrentSource",
+    "DipoleSource",
+    "FluxSource",
+    "LineSource",
+    "PointSource",
+    "Source",
+    "SurfaceSource",
+    "VolumeSource",
+]

@@ -7,12 +7,20 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import numpy as np
-from firedrake import Cofunction, Constant, MeshGeometry
-from firedrake.functionspaceimpl import WithGeometry
+import ufl
+from firedrake import Cofunction, MeshGeometry
 
-from ..cells.cells import Cells, cells_of
 from ..cells.nodes import Space
+from ..parallel import anywhere, total
+from ..tape import record, with_values
+from .values import Values, finite_array, gradient_for, numbers_of, substituted
+
+__all__ = ["finite_array"]
+
+#: The part of a load that this rank adds: nodes, which may repeat or be in the halo, and ``[node, component]``.
+Entries = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -31,10 +39,27 @@ class Source(ABC):
     """
 
     __array_ufunc__ = None  # so that a NumPy number times a source reaches __rmul__
+    #: The highest degree of test functions on which the load is known.
+    _known_degree: float = math.inf
+    _has_dipoles = False
+
+    def __init_subclass__(cls) -> None:
+        if "load" in vars(cls) and "_entries" not in vars(cls):
+            cls._entries = Source._entries  # type: ignore[method-assign]
 
     @abstractmethod
     def load(self, V: Space) -> Cofunction:
-        """Give the Cofunction v -> f(v) on a continuous scalar space. Collective."""
+        """Give the Cofunction v -> f(v) on a space whose values have the source's shape. Collective."""
+
+    def _entries(self, V: Space) -> Entries:
+        """Give the load in a form whose size is that of the source, not that of the mesh."""
+        values = checked_load(self, V).reshape(-1, V.block_size)
+        nodes = np.flatnonzero(values.any(axis=1))
+        return nodes, values[nodes]
+
+    def value_shape(self, mesh: MeshGeometry) -> tuple[int, ...]:
+        """Give the shape of the test functions: ``()`` for a scalar source, and ``(m,)`` for a force."""
+        return ()
 
     def codimension(self, mesh: MeshGeometry) -> float | None:
         """Give the k for which the source is bounded on W^{1,q} whenever q > k, or None if unknown."""
@@ -58,13 +83,13 @@ class Source(ABC):
     def __add__(self, other: Any) -> "Source":
         if isinstance(other, numbers.Real) and other == 0:  # where sum() starts
             return self
-        return Combination(terms(self) + terms(other)) if hasattr(other, "load") else NotImplemented
+        return Combination(terms(self) + terms(other)) if _is_source(other) else NotImplemented
 
     __radd__ = __add__
 
     def __mul__(self, factor: Any) -> "Source":
-        if isinstance(factor, Constant):
-            raise ValueError("A source is scaled by a plain number. Write float(c), or put the Constant in a density.")
+        if isinstance(factor, ufl.core.expr.Expr):
+            return Multiple(Values("factor of a source", factor), self)
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         return Combination((float(factor) * weight, part) for weight, part in terms(self))
@@ -72,13 +97,15 @@ class Source(ABC):
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "Source":
+        if isinstance(divisor, ufl.core.expr.Expr):
+            return self * (1 / divisor)
         return self * (1 / float(divisor)) if isinstance(divisor, numbers.Real) else NotImplemented
 
     def __neg__(self) -> "Source":
         return self * -1
 
     def __sub__(self, other: Any) -> "Source":
-        return self + -as_source(other) if hasattr(other, "load") else NotImplemented
+        return self + -as_source(other) if _is_source(other) else NotImplemented
 
     def __rsub__(self, other: Any) -> "Source":
         return -self + other
@@ -88,18 +115,41 @@ class Combination(Source):
     """A weighted sum of sources."""
 
     def __init__(self, terms: Iterable[tuple[float, Source]]) -> None:
-        self.terms = tuple(terms)
-        if not all(math.isfinite(weight) for weight, _ in self.terms):
+        self._terms = tuple(terms)
+        if not all(math.isfinite(weight) for weight, _ in self._terms):
             raise ValueError("A source can only be scaled by a finite number.")
+        self._known_degree = min(part._known_degree for _, part in self._terms)
+        self._has_dipoles = any(part._has_dipoles for _, part in self._terms)
+
+    @property
+    def terms(self) -> tuple[tuple[float, Source], ...]:
+        """The present weights, with their sources."""
+        return self._terms
 
     def load(self, V: Space) -> Cofunction:
-        values = sum(weight * part.load(V).dat.data_ro for weight, part in self.terms)
-        load = Cofunction(V.dual())
-        load.dat.data_wo[:] = values
+        weights, loads = [weight for weight, _ in self.terms], [part.load(V) for _, part in self.terms]
+
+        def add(loads: list[Cofunction]) -> Cofunction:
+            return with_values(V.dual(), np.sum([w * x.dat.data_ro for w, x in zip(weights, loads, strict=True)], 0))
+
+        def scale(loads: list[Cofunction], index: int, item: Any) -> Any:
+            return with_values(item.function_space(), weights[index] * item.dat.data_ro)
+
+        record(load := add(loads), loads, add, scale, scale)
         return load
 
+    def _entries(self, V: Space) -> Entries:
+        parts = [(weight, *part._entries(V)) for weight, part in self.terms]
+        return np.concatenate([nodes for _, nodes, _ in parts]), np.concatenate([w * values for w, _, values in parts])
+
+    def value_shape(self, mesh: MeshGeometry) -> tuple[int, ...]:
+        first, *others = sorted({part.value_shape(mesh) for _, part in self.terms})
+        if others:
+            raise ValueError(f"Sources of the shapes {first} and {others[0]} cannot be added.")
+        return first
+
     def codimension(self, mesh: MeshGeometry) -> float | None:
-        parts = [part.codimension(mesh) for weight, part in self.terms if weight]
+        parts = [part.codimension(mesh) for weight, part in self._terms if weight]
         return max((k for k in parts if k is not None), default=None)
 
     def clipped(self) -> Source:
@@ -113,86 +163,72 @@ class Combination(Source):
         return " + ".join(repr(part) if weight == 1 else f"{weight:g} * {part!r}" for weight, part in self.terms)
 
 
-class _Adopted(Source):
-    """An object of the user's that has ``load`` but does not derive from `Source`."""
+class Multiple(Combination):
+    """A source times a factor that may change."""
 
-    def __init__(self, source: Any) -> None:
-        self.source = source
+    def __init__(self, factor: Values, source: Source) -> None:
+        if factor.shape:
+            raise ValueError(f"A source is scaled by a scalar, not by something of the shape {factor.shape}.")
+        super().__init__([(1.0, source)])
+        self._factor, self._source = factor, source
+
+    @property
+    def terms(self) -> tuple[tuple[float, Source], ...]:
+        return ((float(self._factor.read()), self._source),)
 
     def load(self, V: Space) -> Cofunction:
-        return self.source.load(V)
+        inputs = [self._source.load(V), *self._factor.parameters()]
 
-    def codimension(self, mesh: MeshGeometry) -> float | None:
-        given = getattr(self.source, "codimension", None)
-        return given(mesh) if callable(given) else given
+        def factor(values: list[Any], index: int = 0) -> np.ndarray:
+            """Give the factor, or its derivative with respect to a parameter."""
+            with substituted(inputs[1:], values[1:]):
+                return self._factor.jacobian(inputs[index]).toarray()[0] if index else self._factor.read()
 
-    def concentrated_on(self) -> Source | None:
-        return getattr(self.source, "concentrated_on", lambda: None)()
+        def tangent(values: list[Any], index: int, change: Any) -> Cofunction:
+            if index:
+                return with_values(V.dual(), factor(values, index) @ numbers_of(change).ravel() * values[0].dat.data_ro)
+            return with_values(change.function_space(), factor(values) * change.dat.data_ro)
+
+        def adjoint(values: list[Any], index: int, z: fd.Function) -> Any:
+            if not index:
+                return tangent(values, index, z)
+            product = total(V.comm, z.dat.data_ro * values[0].dat.data_ro)
+            return gradient_for(inputs[index], product * factor(values, index), V.mesh())
+
+        record(load := tangent(inputs, 0, inputs[0]), inputs, lambda x: tangent(x, 0, x[0]), tangent, adjoint)
+        return load
+
+    _entries = Combination._entries
+
+    def clipped(self) -> Source:
+        return Multiple(self._factor, self._source.clipped())
+
+
+def _is_source(item: Any) -> bool:
+    return hasattr(item, "load") or isinstance(item, ufl.BaseForm)
 
 
 def as_source(source: Any) -> Source:
-    """Accept anything that has ``load`` as a source."""
-    if isinstance(source, Source):
-        return source
-    if not callable(getattr(source, "load", None)):
-        hint = " The source comes before the mesh." if isinstance(source, MeshGeometry) else ""
-        raise ValueError(
-            f"Expected a source, such as a PointSource or any object with a load(V) method, "
-            f"not {type(source).__name__}.{hint}"
-        )
-    return _Adopted(source)
+    """Accept as a source a linear form, a Cofunction, or anything that has ``load``."""
+    from .adopted import adopt  # It derives from Source.
+
+    return source if isinstance(source, Source) else adopt(source)
 
 
 def terms(source: Any) -> tuple[tuple[float, Source], ...]:
-    """Take a source apart into its weighted terms."""
-    return source.terms if isinstance(source, Combination) else ((1.0, as_source(source)),)
+    """Take a source apart into its terms with fixed weights."""
+    return source.terms if type(source) is Combination else ((1.0, as_source(source)),)
 
 
-def finite_array(name: str, values: Any) -> np.ndarray:
-    """Copy numbers into a read-only array, or raise `ValueError` naming the first bad one."""
-    try:
-        if np.iscomplexobj(values) or np.ma.is_masked(values):
-            raise TypeError("they are complex or masked")
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"The {name} must be real numbers in rows of equal length: {error}") from None
-    if not np.isfinite(array).all():
-        row = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0][0]
-        raise ValueError(f"The {name} must be finite, but entry {row} is {np.atleast_1d(array)[row].tolist()}.")
-    array.flags.writeable = False
-    return array
+def checked_load(source: Source, space: Space) -> np.ndarray:
+    """Give the owned entries of a source's load, after making sure that it is one."""
+    return checked(source.load(space), space).dat.data_ro
 
 
-def point_array(name: str, points: Any) -> np.ndarray:
-    """Read a bare number, one point or several points as an array (n, d)."""
-    array = np.atleast_2d(finite_array(name, points))
-    if array.ndim != 2 or not 1 <= array.shape[1] <= 3:
-        raise ValueError(
-            f"The {name} must be one point or an array (n, d) with d = 1, 2 or 3, not of shape "
-            f"{np.shape(points)}. Several points in 1D are written [[0.2], [0.7]]."
-        )
-    return array
-
-
-def format_point(point: np.ndarray) -> str:
-    """Write a point for a message."""
-    return "(" + ", ".join(f"{value:.12g}" for value in point) + ")"
-
-
-def fit_dimension(name: str, points: np.ndarray, dim: int) -> np.ndarray:
-    """Drop trailing coordinates that are all zero, as files give them for a mesh in the plane."""
-    if points.shape[-1] < dim or np.any(points[..., dim:]):
-        hint = " Several points in 1D are written [[0.2], [0.7]]." if dim == 1 else ""
-        if points.size == 1:
-            hint = " A point is one argument, as in PointSource((0.3, 0.4))."
-        raise ValueError(f"The {name} have {points.shape[-1]} coordinates, but the mesh is in {dim}D.{hint}")
-    return points[..., :dim]
-
-
-def cells_of_space(V: Space) -> Cells:
-    """Check that a source can be loaded on a space, and give the cells of its mesh."""
-    if not isinstance(V, WithGeometry):
-        raise ValueError(f"A source is loaded on a function space, not on a {type(V).__name__}.")
-    if len(V) > 1 or V.value_shape != () or V.ufl_element().family() == "Real":
-        raise ValueError("A source is loaded on a scalar space; for a mixed one, pass W.sub(i).collapse().")
-    return cells_of(V.mesh())
+def checked(load: Any, space: Space) -> Cofunction:
+    """Make sure that something is a finite load on a space."""
+    if not isinstance(load, Cofunction) or load.function_space() != space.dual():
+        raise ValueError(f"source.load(V) must return a Cofunction on V.dual(), not {type(load).__name__}.")
+    if anywhere(space.comm, ~np.isfinite(load.dat.data_ro)):
+        raise ValueError("The source's load is not finite. Scale it down, or list its singular points.")
+    return load

@@ -3,38 +3,52 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from firedrake import Cofunction, MeshGeometry
+from firedrake import MeshGeometry
 from numpy.typing import ArrayLike
 
-from ..cells.basis import basis_of
-from ..cells.cells import Cells, cells_of
-from ..cells.nodes import Space, assemble_load
+from ..cells.cells import Cells
+from ..cells.mapped import AnyCells, any_cells
+from ..cells.nodes import Space
 from ..parallel import collectively
-from .base import Source, cells_of_space, finite_array, fit_dimension, format_point, point_array
-from .loading.integration import check_accuracy
-from .loading.sampling import Sampler
+from .base import Entries
+from .coordinates import fit_dimension, format_point, point_values
+from .integral import Integral
+from .loading.integration import check_accuracy, over_mapped_cells
+from .loading.pairing import Pairing, mesh_of
+from .loading.sampling import Sampler, as_expression
 from .loading.singular import cell_moments, growth
+from .values import finite_array
 
 
-class _Distributed(Source):
+class _Distributed(Integral):
     """An integral of a function that may be infinite at some points, against v or its gradient."""
 
-    _name: ClassVar[str]
-    _derivatives: ClassVar[int]
+    _gradient: ClassVar[bool]
 
     def __init__(self, function: Any, singular_at: ArrayLike | None) -> None:
         if isinstance(function, float | int | np.ndarray):
             finite_array(self._name, function)
-        self._function = function
+        self._density = function
         self._singular_at = None if singular_at is None else finite_array("singular points", singular_at)
 
-    def _prepare(self, cells: Cells) -> tuple[Sampler, np.ndarray, float]:
+    def value_shape(self, mesh: MeshGeometry) -> tuple[int, ...]:
+        shape, dim = as_expression(self._name, self._density, mesh).ufl_shape, mesh.geometric_dimension
+        if self._gradient and shape[-1:] != (dim,) and (shape, dim) != ((), 1):
+            raise ValueError(f"The {self._name} must be a vector of {dim} components, but has the shape {shape}.")
+        return shape[:-1] if self._gradient else shape
+
+    def _prepare(self, cells: AnyCells) -> tuple[Sampler, np.ndarray, float]:
         """Give the function, its singular points and the power of its growth there."""
-        sampler = Sampler(self._name, self._function, cells.mesh, vector=self._derivatives == 1)
+        sampler = Sampler(self._name, self._density, cells.mesh)
         if self._singular_at is None or self._singular_at.size == 0:
             return sampler, np.empty((0, cells.dim)), 0.0
+        if not isinstance(cells, Cells):
+            raise ValueError(
+                "singular_at needs a mesh of straight simplices. Leave it out: a mild singularity is then "
+                "integrated by bisection, with a warning if that is not accurate."
+            )
         given = self._singular_at[:, None] if cells.dim == 1 == self._singular_at.ndim else self._singular_at
-        points = fit_dimension("singular points", point_array("singular points", given), cells.dim)
+        points = fit_dimension("singular points", point_values("singular points", given).read(), cells.dim)
         points = np.unique(points, axis=0)
         power, where = growth(cells, sampler, points)
         if where is not None and power >= cells.dim:
@@ -44,16 +58,27 @@ class _Distributed(Source):
             )
         return sampler, points, power
 
-    def _moments(self, cells: Cells, degree: int) -> np.ndarray:
-        sampler, points, _ = self._prepare(cells)
-        moments, parts = collectively(cells.comm, lambda: cell_moments(cells, sampler, points, degree))
+    def _entries(self, V: Space) -> Entries:
+        pairing = Pairing(V, self.value_shape(mesh_of(V)), self._gradient)
+        cells, (sampler, singular, _) = pairing.cells, self._prepare(pairing.cells)
+        if isinstance(cells, Cells):
+            moments, parts = collectively(cells.comm, lambda: cell_moments(cells, sampler, singular, pairing.basis))
+            # These cells are affine, so moments pull back as the density does.
+            moments = pairing.pull(np.arange(len(cells)), cells.shape.centre[None], moments.swapaxes(1, 2))
+            moments = moments.swapaxes(1, 2)
+        else:
+
+            def density(owners: np.ndarray, where: np.ndarray) -> np.ndarray:
+                return pairing.pull(owners, where, sampler(cells.positions(owners, where)))
+
+            moments, parts = collectively(cells.comm, lambda: over_mapped_cells(cells, density, pairing.basis))
         check_accuracy(cells.comm, self._name, *parts)
-        return moments
+        return pairing.entries(slice(None), moments)
 
     def codimension(self, mesh: MeshGeometry) -> float:
         # By Hoelder's and Sobolev's inequalities, for a function that grows like distance^-power.
-        cells = cells_of(mesh)
-        return cells.dim / (cells.dim + 1 - self._derivatives - self._prepare(cells)[2])
+        cells = any_cells(mesh)
+        return cells.shape.dim / (cells.shape.dim + 1 - self._gradient - self._prepare(cells)[2])
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}>"
@@ -65,20 +90,15 @@ class VolumeSource(_Distributed):
     Parameters
     ----------
     density
-        A number, or a function of x that returns UFL.
+        A number, or a function of x that returns UFL. A vector is a body force.
     singular_at
         The points at which the density is infinite.
     """
 
-    _name, _derivatives = "density", 0
+    _name, _gradient = "density", False
 
     def __init__(self, density: Any, singular_at: ArrayLike | None = None) -> None:
         super().__init__(density, singular_at)
-
-    def load(self, V: Space) -> Cofunction:
-        cells = cells_of_space(V)
-        basis = basis_of(V)
-        return assemble_load(V, self._moments(cells, basis.degree)[:, 0] @ basis.coefficients)
 
 
 class FluxSource(_Distributed):
@@ -87,18 +107,12 @@ class FluxSource(_Distributed):
     Parameters
     ----------
     flux
-        A vector, or a function of x that returns one in UFL. In 1D a scalar serves.
+        A vector, or a function of x that returns one in UFL. In 1D a scalar serves. A matrix is a stress.
     singular_at
         The points at which the flux is infinite.
     """
 
-    _name, _derivatives = "flux", 1
+    _name, _gradient = "flux", True
 
     def __init__(self, flux: Any, singular_at: ArrayLike | None = None) -> None:
         super().__init__(flux, singular_at)
-
-    def load(self, V: Space) -> Cofunction:
-        cells = cells_of_space(V)
-        basis = basis_of(V)
-        moments = cells.inverse_jacobians @ self._moments(cells, basis.degree)
-        return assemble_load(V, np.tensordot(moments, basis.gradient_coefficients, 2))

@@ -1,12 +1,13 @@
 """Wells, charges and other Dirac masses."""
 
-import numpy as np
-from numpy.typing import ArrayLike
+from typing import Any
 
-from ..cells.cells import Cells
-from .base import point_array
+import numpy as np
+
+from ..cells.mapped import AnyCells
 from .concentrated import Concentrated
-from .loading.cutting import Cut, cut_points
+from .coordinates import point_values
+from .loading.pieces import Cut, cut_points
 
 
 class PointSource(Concentrated):
@@ -17,14 +18,17 @@ class PointSource(Concentrated):
     points
         One point, or an array (n, d). In 1D a bare number serves.
     weights
-        One number for all points, or one for each.
+        One number for all points, or one for each. Rows of vectors (n, m) are forces.
+
+    A coordinate or a weight may be a Constant or a Function on an R space, and is read at each use.
     """
 
     item = "point"
 
-    def __init__(self, points: ArrayLike, weights: ArrayLike = 1.0) -> None:
-        super().__init__(point_array("points", points)[:, None], weights, "weights")
-        self._flat = np.ndim(points) == 1
+    def __init__(self, points: Any, weights: Any = 1.0) -> None:
+        given = point_values("points", points)
+        super().__init__(given.arranged(lambda array: array[:, None]), weights, "weights")
+        self._flat = len(given.given_shape) == 1
 
     @property
     def points(self) -> np.ndarray:
@@ -36,7 +40,7 @@ class PointSource(Concentrated):
         """The weight of each point."""
         return self.density
 
-    def _cut(self, cells: Cells, simplices: np.ndarray) -> Cut:
+    def _cut(self, cells: AnyCells, simplices: np.ndarray) -> Cut:
         if self._flat and cells.dim == 1 < self.points.shape[1]:
             raise ValueError(f"On a mesh in 1D, write several points as {self.points.T.tolist()}.")
         return cut_points(cells, simplices[:, 0])

@@ -1,15 +1,21 @@
 """Wells of finite radius in the plane."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..cells.cells import Cells
 from ..cells.locate import find
-from ..cells.nodes import sum_by
+from ..cells.mapped import AnyCells
+from ..cells.nodes import Space, sum_by
 from ..parallel import reduce
-from .base import finite_array, fit_dimension, format_point, point_array
 from .concentrated import Concentrated
-from .loading.cutting import Cut
+from .coordinates import format_point, point_values
+from .integral import among
+from .loading.curve import cut_along
+from .loading.pieces import Cut, joined
+from .values import Values
 
 #: Each ring is held as this many arcs, whose chords outline it. The load does not depend on the number.
 ARCS = 16
@@ -27,34 +33,82 @@ class RingSource(Concentrated):
         One point, or an array (n, 2) for several rings.
     radius, total
         One number for all rings, or one for each.
+
+    Each may be a Constant or a Function on an R space, and is read at each use.
     """
 
     item = "arc"
     _polynomial = False
 
-    def __init__(self, centre: ArrayLike, radius: ArrayLike, total: ArrayLike = 1.0) -> None:
-        self.centres = point_array("centres", centre)
-        if self.centres.shape[1] < 2 or self.centres[:, 2:].any():
+    def __init__(self, centre: Any, radius: Any, total: Any = 1.0) -> None:
+        centres = point_values("centres", centre)
+        if centres.shape[1] < 2 or centres.read()[:, 2:].any():
             raise ValueError(f"A ring lies in the plane, so its centre has two coordinates, not {centre!r}.")
-        self.centres = fit_dimension("centres", self.centres, 2)
-        self.radii, self.totals = (self._for_each(*given) for given in (("radius", radius), ("total", total)))
-        if (self.radii <= 0).any():
-            raise ValueError(f"The radius of a ring must be positive, not {self.radii.min():g}.")
-        ends = self._position(np.arange(len(self.centres))[:, None], ANGLES)
-        chords = np.stack([ends[:, :-1], ends[:, 1:]], axis=2).reshape(-1, 2, 2)
-        super().__init__(chords, (self.totals / (2 * np.pi * self.radii)).repeat(ARCS))
+        self._centres = centres.arranged(lambda array: array[:, :2])
+        self._radii, self._totals = (self._per_ring(*given) for given in (("radius", radius), ("total", total)))
+        # Both ends of each arc move with the centre, and the arcs' sizes are fractions of their ring.
+        ends = self._centres.arranged(lambda array: array.repeat(2 * ARCS, axis=0).reshape(-1, 2, 2))
+        super().__init__(ends, 0.0, "total")
+        self._density = self._totals.arranged(lambda array: array.repeat(ARCS))
+        self._position(np.arange(0), ANGLES[:0])
 
-    def _for_each(self, name: str, given: ArrayLike) -> np.ndarray:
-        values, count = finite_array(name, given), len(self.centres)
+    def _per_ring(self, name: str, given: Any) -> Values:
+        values, count = Values(name, given), self._centres.shape[0]
         if values.shape not in ((), (1,), (count,)):
-            raise ValueError(f"The {name} must be one number or one for each ring ({count}), not {values.size}.")
-        return np.broadcast_to(values, count)
+            raise ValueError(f"The {name} must be one number or one for each ring ({count}), not {values.shape}.")
+        return values.arranged(lambda array: np.broadcast_to(array, count))
 
-    def _position(self, rings: np.ndarray, angles: np.ndarray) -> np.ndarray:
-        return self.centres[rings] + self.radii[rings, None] * np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+    @property
+    def centres(self) -> np.ndarray:
+        """The centres, with shape (n, 2)."""
+        return self._centres.read()
 
-    def _cut(self, cells: Cells, simplices: np.ndarray) -> Cut:
-        """Cut the circles at the facets. A piece's corners are pairs of an angle and the ring's number."""
+    @property
+    def radii(self) -> np.ndarray:
+        """The radius of each ring."""
+        return self._radii.read()
+
+    @property
+    def totals(self) -> np.ndarray:
+        """The total of each ring."""
+        return self._totals.read()
+
+    @property
+    def _simplices(self) -> np.ndarray:
+        arcs = np.arange(ARCS * len(self.radii))[:, None]
+        return self._position(arcs, ANGLES.take(arcs % ARCS + np.arange(2)))
+
+    def _position(self, arcs: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        if ((radii := self.radii) <= 0).any():
+            raise ValueError(f"The radius of a ring must be positive, not {radii.min():g}.")
+        rings = arcs // ARCS
+        return self.centres[rings] + radii[rings, None] * np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+
+    def cut(self, cells: AnyCells) -> Cut:
+        if cells.dim != 2 or cells.shape.dim != 2:
+            raise ValueError(f"A RingSource needs a mesh in 2D, not {cells.dim}D. In 3D a well is a LineSource.")
+        return super().cut(cells)
+
+    def _cut(self, cells: AnyCells, simplices: np.ndarray) -> Cut:
+        """Cut exactly the arcs that lie in straight triangles, and the others by chords. Corners are angles."""
+        arcs = np.arange(len(simplices))
+        if not isinstance(cells, Cells):
+            return self._cut_by_chords(cells, arcs)
+        exact = self._cut_exactly(cells)
+        if not exact.missing.any():
+            return exact
+        # An arc that is outside the mesh may yet be whole in the domain.
+        followed = self._cut_by_chords(cells, arcs[exact.missing > 0])
+        saved = (exact.missing > 0) & (followed.missing == 0)
+        return joined(exact.select(~saved[exact.items]), followed.select(saved[followed.items]), exact.missing * ~saved)
+
+    def _cut_by_chords(self, cells: AnyCells, arcs: np.ndarray) -> Cut:
+        ranges = ANGLES.take(arcs[:, None] % ARCS + np.arange(2))
+        cut = cut_along(cells, lambda some, angles: self._position(arcs[some], angles), ranges)
+        missing = sum_by(arcs, cut.missing, ARCS * len(self.radii)) / (2 * np.pi * self.radii.repeat(ARCS))
+        return replace(cut, items=arcs[cut.items], sizes=cut.sizes / (2 * np.pi), missing=missing)
+
+    def _cut_exactly(self, cells: Cells) -> Cut:
         hits = find(cells, self.centres, self.radii + 4 * cells.rounding)
         # Along a ring, each barycentric coordinate is middle + swing * cos(angle - phase).
         slopes = cells.inverse_jacobians[hits.cells] * self.radii[hits.points, None, None]
@@ -73,20 +127,26 @@ class RingSource(Concentrated):
         covered = reduce(cells.comm, sum_by(arcs, sizes, len(whole)))
         # Where a ring touches a facet, its crossings are known only to the square root of the rounding.
         complete = covered > whole * (1 - 8 * np.sqrt(cells.rounding / whole).clip(max=1e-4))
-        sizes *= np.where(complete[arcs], whole[arcs] / covered[arcs], 1)
-        corners = np.stack(np.broadcast_arrays(angles, rings[:, None]), axis=2)
-        return Cut(arcs, hits.cells[pair], corners, sizes, np.where(complete, 0, whole - covered))
+        sizes *= np.where(complete[arcs], whole[arcs] / covered[arcs], 1) / (ARCS * whole[arcs])
+        missing = np.where(complete, 0, 1 - covered / whole) / ARCS
+        return Cut(arcs, hits.cells[pair], angles[..., None], sizes, 0 * sizes, missing)
 
-    def cut(self, cells: Cells) -> Cut:
-        if cells.dim != 2:
-            raise ValueError(f"A RingSource needs a mesh in 2D, not {cells.dim}D. In 3D a well is a LineSource.")
-        return super().cut(cells)
+    def _chart(self, cells: AnyCells, pieces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cut = self.cut(cells)
+        positions = self._position(cut.items[pieces, None], points[..., 0])
+        return cells.chart(cut.cells[pieces], positions), np.ones((*points.shape[:2], 1))
 
-    def _place(self, cells: Cells, owners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        positions = self._position(points[..., 1].round().astype(int), points[..., 0])
-        return cells.barycentric(owners, positions), np.ones(points.shape[:2])
+    def _parameters(self) -> list[Any]:
+        return list(dict.fromkeys(super()._parameters() + self._radii.parameters()))
 
-    def _outside_message(self, cells: Cells, items: np.ndarray) -> str:
+    def _derivatives(self, V: Space, parameter: Any) -> list[Any]:
+        if among(parameter, self._radii.parameters()):
+            raise NotImplementedError(
+                "A ring has derivatives with respect to its centre and total, but not its radius."
+            )
+        return super()._derivatives(V, parameter)
+
+    def _outside_message(self, cells: AnyCells, items: np.ndarray) -> str:
         ring = items[0] // ARCS
         return (
             f"The ring of radius {self.radii[ring]:.12g} about {format_point(self.centres[ring])} (index {ring}) "

@@ -201,14 +201,14 @@ def curved():
     "make, message",
     [
         (lambda: unit_mesh(2, 2, quadrilateral=True), "quadrilateral"),
-        (lambda: fd.ExtrudedMesh(unit_mesh(1, 2), 2), "Extruded"),
-        (lambda: fd.UnitIcosahedralSphereMesh(0), "Manifold"),
-        (lambda: fd.PeriodicUnitSquareMesh(4, 4), "Periodic"),
-        (lambda: fd.PeriodicUnitIntervalMesh(4), "Periodic"),
+        (lambda: fd.ExtrudedMesh(unit_mesh(1, 2), 2), "extruded"),
+        (lambda: fd.UnitIcosahedralSphereMesh(0), "manifold"),
+        (lambda: fd.PeriodicUnitSquareMesh(4, 4), "periodic"),
+        (lambda: fd.PeriodicUnitIntervalMesh(4), "periodic"),
         (curved, "curved"),
         (lambda: "mesh.msh", "Expected a Firedrake mesh"),
     ],
 )
-def test_unsupported_meshes_are_refused(make, message):
+def test_a_tolerance_is_refused_on_meshes_that_cannot_be_refined(make, message):
     with pytest.raises(ValueError, match=message):
-        fr.regularize(WELL, make())
+        fr.regularize(WELL, make(), tol=0.1)

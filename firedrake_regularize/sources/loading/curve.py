@@ -7,10 +7,13 @@ import numpy as np
 from mpi4py import MPI
 from scipy.interpolate import PPoly
 
-from ...cells.cells import Cells
+from ...cells.mapped import AnyCells
+from ...cells.nodes import sum_by
+from ...cells.simplices import measures
 from ...parallel import reduce
-from ..base import finite_array, format_point
-from .cutting import segment_spans
+from ..coordinates import format_point
+from ..values import finite_array
+from .pieces import Cut, segment_spans
 
 DEGREE = 8
 MAX_PANELS = 1_000_000
@@ -54,37 +57,40 @@ class Curve:
         order = starts.argsort()
         self.breaks = np.append(starts[order], 1.0)
         self.position = PPoly(coefficients[order].transpose(1, 0, 2), self.breaks)
-        self._velocity = self.position.derivative()
+        self.velocity = self.position.derivative()
 
-    def speed(self, along: np.ndarray) -> np.ndarray:
-        """Give the length per unit of the parameter."""
-        return np.linalg.norm(self._velocity(along), axis=-1)
 
-    def cut(self, cells: Cells) -> tuple[np.ndarray, ...]:
-        """Give the parameters of chords that are short enough for the mesh, and their `segment_spans`."""
-        breaks = self.breaks
-        allowed = np.full(len(breaks) - 1, STRAY * cells.extent)
-        while True:
-            breaks = self._shorten(breaks, allowed + 16 * cells.rounding)
-            points = self.position(breaks)[:, : cells.dim]
-            chords, owners, spans, missing = segment_spans(cells, np.stack([points[:-1], points[1:]], axis=1))
-            allowed = np.full(len(breaks) - 1, STRAY * cells.extent)
-            np.minimum.at(allowed, chords, STRAY * cells.heights(owners).min(axis=1))
-            allowed = reduce(cells.comm, allowed, MPI.MIN)
-            if (self._stray(breaks) <= 8 * (allowed + 16 * cells.rounding)).all():
-                return breaks, chords, owners, spans, missing
+def cut_along(cells: AnyCells, position: Callable[[np.ndarray, np.ndarray], np.ndarray], ranges: np.ndarray) -> Cut:
+    """Cut arcs, given by ranges of a parameter and by ``position(arcs, parameters)``, with chords that suit the mesh.
 
-    def _stray(self, breaks: np.ndarray) -> np.ndarray:
-        along = np.linspace(0, 1, 4)
-        points = self.position(breaks[:-1, None] + np.diff(breaks)[:, None] * along)
+    The pieces' corners are parameters, and their sizes are ranges. What is missing is a length.
+    """
+    arcs, count, along = np.arange(len(ranges)), len(ranges), np.linspace(0, 1, 4)
+
+    def strays(limits: np.ndarray) -> np.ndarray:
+        points = position(arcs[:, None], ranges[:, :1] + np.diff(ranges) * along)
         on_chord = points[:, :1] + along[:, None] * (points[:, -1:] - points[:, :1])
-        return np.linalg.norm(points - on_chord, axis=2).max(axis=1) * (np.diff(breaks) > 1e-14)
+        gaps = np.linalg.norm(points - on_chord, axis=2).max(axis=1) * (np.diff(ranges)[:, 0] > 1e-14)
+        return gaps / (limits + 16 * cells.rounding)
 
-    def _shorten(self, breaks: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-        """Divide chords that stray too far, by a limited factor, since few of the parts meet small cells."""
-        counts = np.ceil(np.sqrt(self._stray(breaks) / allowed)).clip(1, 64).astype(int)
-        marks = np.append(0, counts.cumsum())
-        return np.unique(np.interp(np.arange(marks[-1] + 1), marks, breaks))
+    excess = strays(np.full(count, STRAY * cells.extent))
+    while True:
+        # The factor is limited, since few of the parts meet small cells.
+        counts = np.ceil(np.sqrt(excess)).clip(1, 64).astype(int)
+        steps = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+        fractions = (steps[:, None] + [0, 1]) / counts.repeat(counts)[:, None]
+        arcs, ranges = arcs.repeat(counts), ranges.repeat(counts, axis=0)
+        ranges = (1 - fractions) * ranges[:, :1] + fractions * ranges[:, 1:]
+        chords = position(arcs[:, None], ranges)[..., : cells.dim]
+        items, owners, spans, shifts, missing = segment_spans(cells, chords)
+        allowed = np.full(len(arcs), STRAY * cells.extent)
+        np.minimum.at(allowed, items, STRAY * cells.thickness(owners))
+        excess = strays(reduce(cells.comm, allowed, MPI.MIN))
+        if (excess <= 8).all():
+            break
+    widths = np.diff(ranges)[items]
+    corners, sizes = (ranges[items, :1] + spans * widths)[..., None], (np.diff(spans) * widths)[:, 0]
+    return Cut(arcs[items], owners, corners, sizes, shifts, sum_by(arcs, missing * measures(chords), count))
 
 
 def _evaluate(function: Callable[[Any], Any], parameters: np.ndarray) -> np.ndarray:

@@ -1,15 +1,13 @@
-"""Cutting points, segments and triangles into pieces that each lie in one cell.
+"""Cutting points, segments and triangles exactly, into pieces that each lie in one straight simplex.
 
 Every rank holds the whole source and keeps the pieces in the cells that it owns.
 Whatever lies on a vertex, an edge, a facet or a partition boundary counts once.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from mpi4py import MPI
 
-from ...cells.cells import Cells
+from ...cells.cells import Tiling
 from ...cells.locate import clamp, find
 from ...cells.nodes import sum_by
 from ...cells.simplices import edge_lengths, measures
@@ -19,30 +17,11 @@ from ...parallel import reduce
 SLACK = 1e-10
 
 
-@dataclass(frozen=True)
-class Cut:
-    """The pieces of a source on this rank.
-
-    Attributes
-    ----------
-    items, cells
-        For each piece, the point, segment or triangle that it is part of, and its cell.
-    corners
-        The pieces' vertices, in the barycentric coordinates of their cells.
-    sizes
-        The pieces' lengths or areas, or their shares of a point.
-    missing
-        For each item, the size of its part outside the whole mesh.
-    """
-
-    items: np.ndarray
-    cells: np.ndarray
-    corners: np.ndarray
-    sizes: np.ndarray
-    missing: np.ndarray
+#: For each piece its item, its cell, its barycentric corners and its size; and the size that is left of each item.
+Exact = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-def cut_points(cells: Cells, points: np.ndarray) -> Cut:
+def cut_points(cells: Tiling, points: np.ndarray) -> Exact:
     """Share each point equally among the cells that hold it."""
     hits = find(cells, points, SLACK * cells.extent + 4 * cells.rounding)
     nearest = reduce(cells.comm, hits.nearest(len(points)), MPI.MIN)
@@ -50,29 +29,18 @@ def cut_points(cells: Cells, points: np.ndarray) -> Cut:
     holders = reduce(cells.comm, np.bincount(hits.points, minlength=len(points)))
     beyond = hits.distances[:, None] > cells.rounding
     corners = np.where(beyond, clamp(hits.barycentric), hits.barycentric)[:, None]
-    return Cut(hits.points, hits.cells, corners, 1 / holders[hits.points], (holders == 0).astype(float))
+    return hits.points, hits.cells, corners, 1 / holders[hits.points], (holders == 0).astype(float)
 
 
-def cut_segments(cells: Cells, segments: np.ndarray) -> Cut:
-    """Cut segments (n, 2, d) at the facets that they cross."""
-    items, owners, spans, missing = segment_spans(cells, segments)
-    ends = cells.barycentric(owners, segments[items])
-    corners = ends[:, :1] + spans[:, :, None] * (ends[:, 1:] - ends[:, :1])
-    # Far ends have large coordinates, whose rounding must not change the source's total.
-    corners[:, :, 0] = 1 - corners[:, :, 1:].sum(axis=2)
-    lengths = measures(segments)
-    return Cut(items, owners, corners, (spans[:, 1] - spans[:, 0]) * lengths[items], missing * lengths)
-
-
-def segment_spans(cells: Cells, segments: np.ndarray) -> tuple[np.ndarray, ...]:
+def segment_spans(cells: Tiling, segments: np.ndarray) -> tuple[np.ndarray, ...]:
     """Divide the parameter range [0, 1] of each segment among the cells.
 
     Returns
     -------
     items, cells, spans
         For each piece on this rank, its segment, its cell and its range.
-    missing
-        For each segment, the fraction that is in no cell of any rank.
+    gap_items, gaps
+        The same for the ranges that are in no cell of any rank.
     """
     lengths = measures(segments)
     real = np.flatnonzero(lengths > 0)
@@ -97,11 +65,27 @@ def segment_spans(cells: Cells, segments: np.ndarray) -> tuple[np.ndarray, ...]:
     all_items, all_enter, all_leave = map(np.concatenate, zip(*everyone, strict=True))
     all_enter = _remove_overlaps(all_items, all_enter, all_leave)
     covered = sum_by(all_items, (all_leave - all_enter).clip(min=0), len(segments))
-    missing = np.where((1 - covered) * lengths > SLACK * lengths + 16 * cells.rounding, 1 - covered, 0)
+    short = np.flatnonzero((1 - covered) * lengths > SLACK * lengths + 16 * cells.rounding)
 
     enter = all_enter[first : first + len(items)]
     kept = leave > enter
-    return items[kept], owners[kept], np.column_stack([enter, leave])[kept], missing
+    return (
+        items[kept],
+        owners[kept],
+        np.column_stack([enter, leave])[kept],
+        *_gaps(short, all_items, all_enter, all_leave),
+    )
+
+
+def _gaps(short: np.ndarray, items: np.ndarray, enter: np.ndarray, leave: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give what some items have left between ranges that do not overlap."""
+    kept = np.isin(items, short) & (leave > enter)
+    items = np.append(short, items[kept])
+    starts, stops = np.append(0.0 * short, leave[kept]), np.append(1.0 + 0 * short, enter[kept])
+    by_start, by_stop = np.lexsort((starts, items)), np.lexsort((stops, items))
+    gaps = np.column_stack([starts[by_start], stops[by_stop]])
+    real = gaps[:, 1] > gaps[:, 0]
+    return items[by_start][real], gaps[real]
 
 
 def _normals(tangents: np.ndarray) -> np.ndarray | None:
@@ -127,7 +111,7 @@ def _remove_overlaps(items: np.ndarray, enter: np.ndarray, leave: np.ndarray) ->
     return trimmed
 
 
-def cut_triangles(cells: Cells, triangles: np.ndarray) -> Cut:
+def cut_triangles(cells: Tiling, triangles: np.ndarray) -> Exact:
     """Slice tetrahedra by the planes of triangles (n, 3, 3), and trim the slices to the triangles."""
     areas, longest = measures(triangles), edge_lengths(triangles).max(axis=1)
     real = np.flatnonzero(areas > 4 * cells.rounding * longest)
@@ -153,7 +137,7 @@ def cut_triangles(cells: Cells, triangles: np.ndarray) -> Cut:
     items, owners, corners, sizes = map(np.concatenate, zip(*batches, strict=True))
     missing = areas - reduce(cells.comm, sum_by(items, sizes, len(triangles)))
     noise = 10 * SLACK * areas + 64 * cells.rounding * longest
-    return Cut(items, owners, corners, sizes, np.where(missing > noise, missing, 0))
+    return items, owners, corners, sizes, np.where(missing > noise, missing, 0)
 
 
 def _crossing(corners: np.ndarray, levels: np.ndarray, a: int, b: int) -> np.ndarray:

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from ...cells.basis import monomials, quadrature
+from ...cells.basis import Basis
+from ...cells.mapped import AnyCells
+from ...cells.shapes import quadrature
 from ...cells.simplices import edge_lengths
 from ...diagnostics import warn
 from ...parallel import anywhere, reduce
@@ -22,7 +24,7 @@ MAX_POINTS = 2e7
 
 @dataclass(frozen=True)
 class Moments:
-    """Integrals against `monomials`, ``[simplex, component, monomial]``, with what is left unresolved."""
+    """Integrals against a basis's polynomials, ``[simplex, component, polynomial]``, with what is left unresolved."""
 
     values: np.ndarray
     size: float
@@ -31,30 +33,30 @@ class Moments:
 
 
 def apply_rule(
-    integrand: Integrand, simplices: np.ndarray, corners: np.ndarray, degree: int, order: int, cost: int = 1
+    integrand: Integrand, simplices: np.ndarray, corners: np.ndarray, basis: Basis | None, order: int, cost: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """Average the moments and the absolute value of an integrand with one rule."""
     points, weights = quadrature(corners.shape[1] - 1, order)
-    batch = max(1, 131072 // (cost * len(weights)))
+    batch = max(1, 131072 // (cost * len(weights) * (1 + basis.size // 64 if basis else 1)))
     moments, magnitudes = [], []
     for start in range(0, max(len(simplices), 1), batch):
         values, where = integrand(simplices[start : start + batch], points @ corners[start : start + batch])
         values = values * weights.repeat(values.shape[1] // len(weights))[:, None]
-        moments.append(values.transpose(0, 2, 1) @ monomials(where, degree))
+        moments.append(values.transpose(0, 2, 1) @ (basis.polynomials(where) if basis else where[..., :0]))
         magnitudes.append(np.abs(values).sum(axis=(1, 2)))
     return np.concatenate(moments), np.concatenate(magnitudes)
 
 
-def integrate(integrand: Integrand, corners: np.ndarray, sizes: np.ndarray, degree: int, cost: int = 1) -> Moments:
-    """Integrate against the monomials of a degree, bisecting simplices until two rules agree.
+def integrate(integrand: Integrand, corners: np.ndarray, sizes: np.ndarray, basis: Basis, cost: int = 1) -> Moments:
+    """Integrate against the polynomials of a basis, bisecting simplices until two rules agree.
 
     ``cost`` is the number of samples that the integrand takes for each point.
     """
-    simplices = np.arange(len(corners))
+    simplices, degree = np.arange(len(corners)), basis.degree * len(basis.shape.factors)
     orders, budget = (degree + 3, degree + 5), MAX_POINTS
     for level in range(MAX_BISECTIONS + 1):
-        rough, _ = apply_rule(integrand, simplices, corners, degree, orders[0], cost)
-        fine, magnitudes = apply_rule(integrand, simplices, corners, degree, orders[1], cost)
+        rough, _ = apply_rule(integrand, simplices, corners, basis, orders[0], cost)
+        fine, magnitudes = apply_rule(integrand, simplices, corners, basis, orders[1], cost)
         if level == 0:
             values = np.zeros_like(fine)
             size, first_peak = float(magnitudes @ sizes), magnitudes.max(initial=0)
@@ -74,9 +76,26 @@ def integrate(integrand: Integrand, corners: np.ndarray, sizes: np.ndarray, degr
     return Moments(values, size, float(errors[again].sum()), bool((magnitudes[again] > 1e3 * first_peak).any()))
 
 
-def bisect(corners: np.ndarray) -> np.ndarray:
+def over_mapped_cells(
+    cells: AnyCells, density: Callable[[np.ndarray, np.ndarray], np.ndarray], basis: Basis
+) -> tuple[np.ndarray, list[Moments]]:
+    """Integrate ``density(cells, where)`` against the polynomials of each owned cell; also give the accuracy."""
+    simplices = cells.shape.corners[cells.shape.simplices]
+    owners = np.arange(len(cells)).repeat(len(simplices))
+
+    def integrand(pieces: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return density(owners[pieces], where) * cells.inverses(owners[pieces], where)[1][..., None], where
+
+    found = integrate(
+        integrand, np.tile(simplices, (len(cells), 1, 1)), np.full(len(owners), 1 / len(simplices)), basis
+    )
+    return found.values.reshape(len(cells), len(simplices), *found.values.shape[1:]).sum(axis=1), [found]
+
+
+def bisect(corners: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
     """Halve simplices at their longest edge, giving all first halves and then all second ones."""
-    ends = np.transpose(np.triu_indices(corners.shape[1], 1))[edge_lengths(corners).argmax(axis=1)]
+    lengths = edge_lengths(corners) if lengths is None else lengths
+    ends = np.transpose(np.triu_indices(corners.shape[1], 1))[lengths.argmax(axis=1)]
     rows = np.arange(len(corners))
     middles = (corners[rows, ends[:, 0]] + corners[rows, ends[:, 1]]) / 2
     halves = np.stack([corners, corners])

@@ -7,9 +7,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from ..base import format_point
+from ..coordinates import format_point
+from ..values import is_parameter, numbers_of
 
 
 def as_expression(name: str, given: Any, mesh: fd.MeshGeometry) -> ufl.core.expr.Expr:
@@ -42,22 +44,23 @@ def _slots(cells: int, shape: tuple[int, ...]) -> fd.Function:
 class Sampler:
     """A density or a flux, callable on arrays of points (..., d). It gives values (..., components)."""
 
-    def __init__(self, name: str, given: Any, mesh: fd.MeshGeometry, vector: bool = False) -> None:
+    def __init__(self, name: str, given: Any, mesh: fd.MeshGeometry) -> None:
         self.name, self.dim = name, mesh.geometric_dimension
         expression = as_expression(name, given, mesh)
-        if expression.ufl_shape == () and (not vector or self.dim == 1):
-            expression = ufl.as_vector([expression])
-        elif not vector or expression.ufl_shape != (self.dim,):
-            wanted = f"a vector of {self.dim} components" if vector else "a scalar"
-            raise ValueError(f"The {name} must be {wanted}, but has the shape {expression.ufl_shape}.")
-        if extract_coefficients(expression):
+        self.shape: tuple[int, ...] = expression.ufl_shape
+        functions = extract_coefficients(expression)
+        if not all(is_parameter(item) and item.ufl_element().family() == "Real" for item in functions):
             raise ValueError(
                 f"The {name} holds a Function, but a source must not depend on a mesh. "
-                "Write it in terms of x and Constants."
+                "Write it in terms of x, Constants and Functions on an R space."
             )
-        self._expression, self._x = expand_derivatives(expression), fd.SpatialCoordinate(mesh)
+        expression = ufl.replace(expand_derivatives(expression), {f: fd.Constant(numbers_of(f)) for f in functions})
+        if len(self.shape) != 1:
+            expression = ufl.as_vector([expression[at] if at else expression for at in np.ndindex(self.shape)])
+        self._expression, self._x = expression, fd.SpatialCoordinate(mesh)
         self._kernels: dict[int, Callable[[], fd.Function]] = {}
 
+    @no_annotations
     def __call__(self, points: np.ndarray) -> np.ndarray:
         flat = points.reshape(-1, self.dim)
         values = np.empty((len(flat), *self._expression.ufl_shape))

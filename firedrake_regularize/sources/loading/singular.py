@@ -8,9 +8,10 @@ stands for the part that is too close to the tip to be sampled in double precisi
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...cells.basis import quadrature
+from ...cells.basis import Basis
 from ...cells.cells import Cells
 from ...cells.locate import clamp, find
+from ...cells.shapes import quadrature
 from ...cells.simplices import barycentric, edge_lengths, invert
 from ...parallel import collectively, reduce
 from .integration import Moments, bisect, integrate
@@ -20,20 +21,22 @@ SHELLS = 16
 POINTS_PER_SHELL = 12
 
 
-def cell_moments(cells: Cells, sampler: Sampler, singular: np.ndarray, degree: int) -> tuple[np.ndarray, list[Moments]]:
-    """Integrate a function against the monomials of each owned cell; also give the parts' accuracy."""
+def cell_moments(
+    cells: Cells, sampler: Sampler, singular: np.ndarray, basis: Basis
+) -> tuple[np.ndarray, list[Moments]]:
+    """Integrate a function against the polynomials of each owned cell; also give the parts' accuracy."""
     (owners, corners), (cone_owners, tips, bases, cone_volumes) = _divide(cells, singular)
 
     def plain(pieces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return sampler(points), cells.barycentric(owners[pieces], points)
 
     def along_rays(cones: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, where = _rays(sampler, tips[cones, None], points, degree)
+        values, where = _rays(sampler, tips[cones, None], points, basis.degree)
         return values, cells.barycentric(cone_owners[cones], where)
 
     parts = [
-        integrate(plain, corners, invert(corners)[1], degree),
-        integrate(along_rays, bases, cone_volumes, degree, cost=SHELLS * POINTS_PER_SHELL // 4),
+        integrate(plain, corners, invert(corners)[1], basis),
+        integrate(along_rays, bases, cone_volumes, basis, cost=SHELLS * POINTS_PER_SHELL // 4),
     ]
     moments = np.zeros((len(cells), *parts[0].values.shape[1:]))
     np.add.at(moments, owners, parts[0].values)

@@ -1,0 +1,183 @@
+"""The cells that this rank owns, on any mesh: the images of a reference cell under the mesh's coordinates."""
+
+from functools import cached_property
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..parallel import anywhere
+from .basis import basis_of
+from .cells import Cells, bounds, cell_nodes, kept_cells, peculiarity
+from .search import BoxTree, batches
+from .simplices import edge_lengths
+
+
+class MappedCells:
+    """Quadrilaterals, hexahedra, prisms, and curved, periodic or embedded cells. Get one from `any_cells`.
+
+    ``where`` holds points of the reference cell, ``[point, :]`` for all cells alike or ``[cell, point, :]``.
+
+    Attributes
+    ----------
+    dim, shape
+        The dimension of the space, and the reference cell.
+    periods
+        The translations under which a periodic mesh repeats.
+    bulges
+        How far each cell is from the one with straight edges.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        self.mesh, self.comm, self.dim = mesh, mesh.comm, int(mesh.geometric_dimension)
+        self._basis = basis_of(mesh.coordinates.function_space())
+        self.shape = self._basis.shape
+        self.points: np.ndarray = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, self.dim).copy()
+        self._nodes = cell_nodes(mesh.coordinates.function_space(), halo=True)
+        self._count = len(cell_nodes(mesh.coordinates.function_space()))
+
+        rule, samples = self.shape.quadrature(self.exact_degree(0)), self.shape.lattice(2 * self._basis.degree - 1)
+        straight = self.shape.polynomials(samples, 1) @ np.linalg.inv(self.shape.polynomials(self.shape.corners, 1))
+        self.volumes, self.diameters, self.bulges = np.empty((3, len(self)))
+        self._boxes = np.empty((len(self), 2, self.dim))
+        for block in batches(len(self)):
+            corners, images = self.corners(block), self.positions(block, samples)
+            self.volumes[block] = _sizes(self.linearize(block, rule[0])[1]) @ rule[1] * self.shape.volume
+            self.diameters[block] = edge_lengths(corners).max(axis=1)
+            self.bulges[block] = np.linalg.norm(images - straight @ corners, axis=2).max(axis=1)
+            self._boxes[block] = np.stack([images.min(axis=1), images.max(axis=1)], axis=1)
+        self.lower, self.upper, self.extent, self.rounding = bounds(
+            self.comm, self._boxes.reshape(-1, self.dim), self.volumes
+        )
+        self.periods = self._find_periods()
+
+    def __len__(self) -> int:
+        return self._count
+
+    def _geometry(self, cells: np.ndarray | slice) -> np.ndarray:
+        return self.points.take(self._nodes[: len(self)][cells] if isinstance(cells, slice) else self._nodes[cells], 0)
+
+    def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Give the coordinates of some cells' vertices."""
+        return self.positions(cells, self.shape.corners)
+
+    def thickness(self, cells: np.ndarray) -> np.ndarray:
+        """Give about the least width of some cells."""
+        return 1 / np.linalg.norm(self.inverses(cells, self.shape.centre[None])[0], axis=3).max(axis=(1, 2))
+
+    def positions(self, cells: np.ndarray | slice, where: np.ndarray) -> np.ndarray:
+        """Give the coordinates of points of some cells."""
+        nodes = self._geometry(cells)
+        return nodes[:, :1] + self._basis.values(where) @ (nodes - nodes[:, :1])
+
+    def linearize(self, cells: np.ndarray | slice, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the `offsets` of points, and their derivatives ``[cell, point, k, i]`` along reference coordinate k."""
+        nodes, polynomials = self._geometry(cells), self._basis.polynomials(where)
+        nodes = nodes - nodes[:, :1]
+        slopes = [polynomials @ (part @ nodes) for part in self._basis.gradient_coefficients]
+        return polynomials @ (self._basis.coefficients @ nodes), np.stack(slopes, axis=2)
+
+    def offsets(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Measure one point from a fixed node of each cell; on a periodic mesh, the nearest of its copies."""
+        offsets = points - self.points[self._nodes[cells, 0]]
+        if len(self.periods):
+            turns = (points - self._boxes[cells].mean(axis=1)) @ np.linalg.pinv(self.periods)
+            offsets -= turns.round() @ self.periods
+        return offsets
+
+    def inverses(self, cells: np.ndarray | slice, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the gradients ``[cell, point, k, i]`` of the reference coordinates, and the densities of volume.
+
+        The mean of a density over the reference cell is the cell's volume. The axis of points may have length one.
+        """
+        tangents = self.linearize(cells, where)[1]
+        return left_inverse(tangents), _sizes(tangents) * self.shape.volume
+
+    def exact_degree(self, degree: int) -> int:
+        """Give the degree of a rule for a polynomial of the reference cell times the density of volume."""
+        if len(self.shape.factors) == 1 == self._basis.degree:
+            return degree
+        # On a surface the density is a square root, and no rule is exact.
+        return degree + self.shape.dim * self._basis.degree - 1 + 4 * (self.shape.dim < self.dim)
+
+    def chart(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Express points ``[cell, point, i]`` in coordinates in which what is straight stays straight."""
+        return points
+
+    def unchart(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Undo `chart`."""
+        return points
+
+    @cached_property
+    def flat(self) -> bool:
+        """Whether all cells are polygons or polyhedra that fill their space. Collective."""
+        bent = self.bulges > 4 * self.rounding
+        origins, edges = self.shape.faces[2] if self.shape.dim == 3 else ((), ())
+        for origin, (first, second) in zip(origins, edges, strict=True):
+            if (origin + first + second).min() == 0:  # a quadrilateral
+                face = self.positions(slice(None), origin + np.array([0 * first, first, second, first + second]))
+                a, b, c = np.moveaxis(face[:, 1:] - face[:, :1], 1, 0)
+                normals = np.cross(a, b)
+                bent |= np.abs((normals * c).sum(axis=1)) > 4 * self.rounding * np.linalg.norm(normals, axis=1)
+        return self.shape.dim == self.dim and not anywhere(self.comm, bent)
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """How far from each cell the true surface, or the true curved boundary, may be."""
+        if self.shape.dim == self.dim:
+            return np.where(self.bulges > 4 * self.rounding, self.bulges / 4, 0)
+        # A surface leaves a flat cell by about a third of its diameter times the angle to its neighbours.
+        cells, vertices = np.arange(len(self._nodes)), cell_nodes(fd.FunctionSpace(self.mesh, "CG", 1), halo=True)
+        tangents = self.linearize(cells, self.shape.centre[None])[1][:, 0]
+        planes = (tangents.transpose(0, 2, 1) @ left_inverse(tangents)).reshape(-1, 1, self.dim**2)
+        means = np.zeros((vertices.max(initial=0) + 1, self.dim**2))
+        np.add.at(means, vertices, planes)
+        means /= np.bincount(vertices.ravel(), minlength=len(means)).clip(min=1)[:, None]
+        angles = np.linalg.norm(means[vertices] - planes, axis=2).max(axis=1)
+        return 0.5 * angles[: len(self)] * self.diameters
+
+    @cached_property
+    def tree(self) -> BoxTree:
+        """The search tree over the cells and what is within their `reach`."""
+        return BoxTree.around(self._boxes, self.reach + self.bulges / 2)
+
+    def _find_periods(self) -> np.ndarray:
+        """Find the translations between the places that one vertex has in different cells."""
+        if self.mesh.coordinates.ufl_element() in ufl.H1:
+            return np.empty((0, self.dim))
+        linears = fd.FunctionSpace(self.mesh, "CG", 1)
+        vertices = cell_nodes(linears, halo=True)[:, basis_of(linears).values(self.shape.corners).argmax(axis=1)]
+        corners, places = self.corners(np.arange(len(vertices))), np.empty((linears.node_set.total_size, self.dim))
+        places[vertices] = corners
+        jumps = (corners - places[vertices]).reshape(-1, self.dim)
+        jumps = np.concatenate(self.comm.allgather(jumps[np.abs(jumps).max(axis=1) > 1e-9 * self.extent]))
+        periods = jumps[:0]
+        while len(jumps):
+            periods = np.vstack([periods, jumps[np.linalg.norm(jumps, axis=1).argmin()]])
+            if np.linalg.matrix_rank(periods, 1e-9 * self.extent) < len(periods):
+                raise ValueError("The mesh's coordinates are discontinuous, but it is not periodic by translations.")
+            rest = jumps - (jumps @ np.linalg.pinv(periods)).round() @ periods
+            jumps = jumps[np.abs(rest).max(axis=1) > 1e-9 * self.extent]
+        return periods
+
+
+def left_inverse(tangents: np.ndarray) -> np.ndarray:
+    """Give the vectors in the span of some others ``[..., k, i]`` that are dual to them."""
+    if tangents.shape[-1] == tangents.shape[-2]:
+        return np.linalg.inv(tangents).swapaxes(-1, -2)
+    return np.linalg.solve(tangents @ tangents.swapaxes(-1, -2), tangents)
+
+
+def _sizes(tangents: np.ndarray) -> np.ndarray:
+    if tangents.shape[-1] == tangents.shape[-2]:
+        return np.abs(np.linalg.det(tangents))
+    return np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(-1, -2)))
+
+
+AnyCells: TypeAlias = Cells | MappedCells
+
+
+def any_cells(mesh: fd.MeshGeometry) -> AnyCells:
+    """Give the cells of any mesh. Collective."""
+    return kept_cells(mesh, MappedCells) if peculiarity(mesh) else kept_cells(mesh, Cells)

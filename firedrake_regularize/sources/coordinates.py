@@ -1,0 +1,50 @@
+"""Checking coordinates, and writing them in messages."""
+
+from typing import Any
+
+import numpy as np
+
+from .values import Values
+
+
+def point_values(name: str, points: Any) -> Values:
+    """Read a bare number, one point or several points as an array (n, d)."""
+    array = Values(name, points).arranged(np.atleast_2d)
+    if len(array.shape) != 2 or not 1 <= array.shape[1] <= 3:
+        raise ValueError(
+            f"The {name} must be one point or an array (n, d) with d = 1, 2 or 3, not of shape "
+            f"{array.given_shape}. Several points in 1D are written [[0.2], [0.7]]."
+        )
+    return array
+
+
+def format_point(point: np.ndarray) -> str:
+    """Write a point for a message."""
+    return "(" + ", ".join(f"{value:.12g}" for value in point) + ")"
+
+
+def fit_dimension(name: str, points: np.ndarray, dim: int) -> np.ndarray:
+    """Drop trailing coordinates that are all zero, as files give them for a mesh in the plane."""
+    if points.shape[-1] < dim or np.any(points[..., dim:]):
+        hint = " Several points in 1D are written [[0.2], [0.7]]." if dim == 1 else ""
+        if points.size == 1:
+            hint = " A point is one argument, as in PointSource((0.3, 0.4))."
+        raise ValueError(f"The {name} have {points.shape[-1]} coordinates, but the mesh is in {dim}D.{hint}")
+    return points[..., :dim]
+
+
+def written_precision(simplices: np.ndarray, extent: float) -> np.ndarray:
+    """Give how far each simplex may be from where it was meant to be, by the digits of its coordinates.
+
+    Round numbers are meant as they stand, so few digits count for no more than 1e-4 of the domain. Six digits are
+    always enough, since the mesh may have been rounded too.
+    """
+    numbers = simplices.reshape(len(simplices), -1)
+    half_digit = np.zeros(len(numbers))
+    for decimals in range(9, -1, -1):
+        half_digit[(numbers.round(decimals) == numbers).all(axis=1)] = 0.5 * 10.0**-decimals
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = numbers.astype(np.float32)
+        half_bit = np.where((single == numbers).all(axis=1), np.spacing(np.abs(single)).max(axis=1) / 2, 0)
+    root = np.sqrt(simplices.shape[2])
+    return np.maximum((root * half_digit).clip(2e-6 * extent, 1e-4 * extent), (root * half_bit).clip(max=1e-3 * extent))

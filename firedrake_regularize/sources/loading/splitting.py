@@ -1,0 +1,42 @@
+"""Cells with flat sides as simplices, so that a source is cut against them exactly."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ...cells.cells import Cells, Tiling
+from ...cells.mapped import AnyCells
+from ...cells.nearest import neighbours
+from .cutting import SLACK
+
+
+class Split(Tiling):
+    """The simplices of the cells that are near some objects. A periodic mesh is repeated to meet them."""
+
+    def __init__(self, cells: AnyCells, objects: np.ndarray) -> None:
+        self.comm, self.extent = cells.comm, cells.extent
+        self.rounding = max(
+            cells.rounding, 4 * np.finfo(float).eps * np.abs(objects).max(initial=0) * len(cells.periods)
+        )
+        _, near, turns = neighbours(cells, cells.tree, objects, SLACK * cells.extent + 16 * self.rounding)
+        copies = np.unique(np.column_stack([near, turns]), axis=0)
+        owners, simplices = copies[:, 0].astype(int), cells.shape.simplices
+        corners = cells.corners(owners) + (copies[:, 1:] @ cells.periods)[:, None]
+        vertices = corners.shape[1] * np.arange(len(owners))[:, None, None] + simplices
+        super().__init__(corners.reshape(-1, cells.dim), vertices.reshape(-1, cells.dim + 1))
+        self.parents = owners.repeat(len(simplices))
+        if objects.shape[1] == 3:
+            self.exterior = self._unmatched(cells, corners)
+
+    def _unmatched(self, cells: AnyCells, corners: np.ndarray) -> np.ndarray:
+        """Flag the facets on those sides of a cell that no other cell here, on any rank, shares."""
+        sides, simplices = cells.shape.corners.T == 0, cells.shape.simplices
+        centres = (sides / sides.sum(axis=1, keepdims=True) @ corners).reshape(-1, cells.dim)
+        tree = cKDTree(np.concatenate(self.comm.allgather(centres)))
+        alone = tree.query_ball_point(centres, 16 * self.rounding, return_length=True).reshape(-1, len(sides)) == 1
+        facets = [np.delete(simplex, vertex) for simplex in simplices for vertex in range(cells.dim + 1)]
+        return (alone @ sides[:, facets].all(axis=2)).reshape(-1, cells.dim + 1)
+
+
+def tiling(cells: AnyCells, objects: np.ndarray) -> Tiling:
+    """Give straight simplices that fill the cells near some objects. Collective."""
+    return cells if isinstance(cells, Cells) else Split(cells, objects)
