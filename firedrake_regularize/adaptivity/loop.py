@@ -19,49 +19,15 @@ from ..parallel import anywhere, lp_norm, total
 from ..refinement.protocol import Refiner
 from .interrupts import deferred_interrupts, is_interrupt
 from .marking import Marking
+from .steps import Goal, Step
 
 Result = TypeVar("Result")
 
-#: Cells smaller than this many rounding errors of their coordinates are not refined.
+#: Cells smaller than this many rounding errors of their coordinates are not refined, so that their shapes and
+#: the places of sources in them keep about three digits. `scripts/benchmark.py constants` refines beyond it.
 SMALLEST_CELL = 512
 INTERRUPTED = "The run was interrupted; this is its last completed step."
 UNREFINED = "No tolerance was given, so the mesh was not refined."
-
-
-@dataclass(frozen=True, kw_only=True)
-class Step:
-    """The record of one step.
-
-    Attributes
-    ----------
-    stage
-        1 for the regularization, 2 for the PDE.
-    dofs, cells
-        The size of the system and of the mesh.
-    estimate
-        In stage one, the paper's ||r||^(q-1). In stage two, the estimate of the PDE's error.
-    oscillation
-        The part of the error of f_n that the paper's estimate cannot see. It is None where it
-        is not measured: in stage two, without a tolerance, and with ``oscillation=False``.
-    error
-        Both together. This is what is compared with the tolerance.
-    seconds
-        The time of the step, with the refinement that made its mesh.
-    """
-
-    stage: int
-    dofs: int
-    cells: int
-    estimate: float
-    oscillation: float | None
-    error: float
-    seconds: float
-
-    def __str__(self) -> str:
-        return (
-            f"stage {self.stage}  {self.cells:>9,} cells  {self.dofs:>9,} unknowns  "
-            f"estimate {self.estimate:.3e}  error {self.error:.3e}  {self.seconds:6.2f} s"
-        )
 
 
 @dataclass(frozen=True)
@@ -76,6 +42,9 @@ class State(Generic[Result]):
     has_oscillation: bool = False
     #: An error that rounding alone would explain. No relative tolerance asks for less.
     rounding: float = 0
+    goals: tuple[Goal, ...] = ()
+    #: The error to reach, where that depends on the state, as it does on the values of goals.
+    tolerance: float | None = None
 
 
 @dataclass(frozen=True)
@@ -132,31 +101,30 @@ class Loop:
                 best = last = self._record(stage, solve(mesh), clock, history)
                 if not self.adaptive:
                     return Run(*last, tuple(history), True, UNREFINED)
-                tolerance = max(self.tol or 0, (self.rtol or 0) * history[0].error, last[0].rounding)
+                usual = max(self.tol or 0, (self.rtol or 0) * history[0].error, last[0].rounding)
                 self._report(*last)
-                while history[-1].error > tolerance:
+                while history[-1].error > (tolerance := last[0].tolerance or usual):
                     check_interrupt()
                     clock, state = time.perf_counter(), last[0]
                     self._check_limits(state, len(history), tolerance)
                     mesh = advance(state, tolerance)
                     if self.too_large(state, mesh):
-                        raise _Stop(
+                        raise Stop(
                             f"The next mesh would pass max_dofs = {self.max_dofs:,}; raise it, or the tolerance."
                         )
                     last = self._record(stage, solve(mesh), clock, history)
-                    best = min(last, best, key=lambda pair: pair[1].error)
+                    best = min(last, best, key=lambda pair: pair[1].error / (pair[0].tolerance or 1))
                     self._report(*last)
         except (KeyboardInterrupt, PETSc.Error) as error:
             if not history or not is_interrupt(error):
                 raise
             return Run(*last, tuple(history), False, INTERRUPTED)
-        except (_Stop, ConvergenceError, ProjectionError) as error:
+        except (Stop, ConvergenceError, ProjectionError) as error:
             if not history:
                 raise
-            reason = str(error) if isinstance(error, _Stop) else f"The solver failed on the next mesh: {error}"
-            return Run(
-                *best, tuple(history), False, f"The error {best[1].error:.3g} is above {tolerance:.3g}. {reason}"
-            )
+            reason = str(error) if isinstance(error, Stop) else f"The solver failed on the next mesh: {error}"
+            reason = f"The error {best[1].error:.3g} is above {best[0].tolerance or usual:.3g}. {reason}"
+            return Run(*best, tuple(history), False, reason)
         return Run(*last, tuple(history), True, f"The error is within the tolerance {tolerance:.3g}.")
 
     def _record(
@@ -176,6 +144,7 @@ class Loop:
             oscillation=error * (1 - seen**self.p) ** (1 / self.p) if state.has_oscillation else None,
             error=error,
             seconds=comm.bcast(time.perf_counter() - started),
+            goals=state.goals,
         )
         history.append(step)
         return state, step
@@ -188,11 +157,13 @@ class Loop:
 
     def _check_limits(self, state: State[Result], steps: int, tolerance: float) -> None:
         if steps >= self.max_steps:
-            raise _Stop(f"The run reached max_steps = {self.max_steps}; raise it, or the tolerance.")
+            raise Stop(f"The run reached max_steps = {self.max_steps}; raise it, or the tolerance.")
         if lp_norm(state.mesh.comm, state.errors * ~refinable(state.mesh), self.p) > tolerance:
-            raise _Stop(self._rounding_advice())
+            raise Stop(self._rounding_advice(state))
 
-    def _rounding_advice(self) -> str:
+    def _rounding_advice(self, state: State[Result]) -> str:
+        if state.goals:
+            return "Cells are down to the rounding size of their coordinates. Is the goal infinite?"
         return (
             f"Cells are down to the rounding size of their coordinates. Take a smaller p than {self.p:.4g}, "
             "for which the error falls faster with the cell size (p=None chooses one), or a larger tolerance."
@@ -206,14 +177,14 @@ class Loop:
             raise ValueError("The marking must return one flag for each cell that the rank owns.")
         marks = np.asarray(marked, dtype=bool) & allowed
         if not anywhere(mesh.comm, marks):
-            raise _Stop(self._rounding_advice() if anywhere(mesh.comm, ~allowed) else "The marking chose no cell.")
+            raise Stop(self._rounding_advice(state) if anywhere(mesh.comm, ~allowed) else "The marking chose no cell.")
         return marks
 
     def refine(self, mesh: fd.MeshGeometry, marks: np.ndarray) -> fd.MeshGeometry:
         """Call the refiner."""
         refined = self.refiner(mesh, cell_function(mesh, marks, "marks"))
         if total(mesh.comm, len(cells_of(refined))) <= total(mesh.comm, len(marks)):
-            raise _Stop("The refiner added no cell.")
+            raise Stop("The refiner added no cell.")
         notes(refined).setdefault("names", names(mesh))
         return refined
 
@@ -222,7 +193,7 @@ class Loop:
         return growth * sum(fd.FunctionSpace(mesh, element_of(space)).dim() for space in state.spaces) > self.max_dofs
 
 
-class _Stop(Exception):
+class Stop(Exception):
     """A limit was reached; the message says what to change."""
 
 

@@ -68,8 +68,8 @@ class Model:
             raise ValueError(OTHER_MESH)
         return made
 
-    def check(self, source: Source, mesh: fd.MeshGeometry) -> Boundary:
-        """Meet the problem's errors before stage one is spent, and give its Dirichlet boundary."""
+    def rehearse(self, source: Source, mesh: fd.MeshGeometry) -> tuple[fd.NonlinearVariationalProblem, fd.Function]:
+        """State the problem with a stand-in for f_n, to learn its spaces and meet its errors early. Give both."""
         cells, linears = cells_of(mesh), fd.FunctionSpace(mesh, "CG", 1)
         nodes = Nodes(linears)
         # A crude stand-in for f_n that has the right total.
@@ -79,6 +79,11 @@ class Model:
         problem = self.solver(mesh, f)._problem
         if isinstance(problem.F, ufl.Form) and set(problem.F.coefficients()) <= {problem.u, problem.u_restrict}:
             warn("problem(mesh, f) does not use f, so the source has no effect on the solution.")
+        return problem, f
+
+    def check(self, source: Source, mesh: fd.MeshGeometry) -> Boundary:
+        """Meet the problem's errors before stage one is spent, and give its Dirichlet boundary."""
+        problem, f = self.rehearse(source, mesh)
         if self.estimator is None:
             check_derivable(problem)
         return dirichlet_boundary(problem, f)

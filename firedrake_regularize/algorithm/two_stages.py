@@ -1,5 +1,6 @@
 """The paper's Algorithm 1: regularize the source, then solve the PDE with it."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,14 +8,19 @@ import firedrake as fd
 
 from ..adaptivity.loop import Step
 from ..adaptivity.marking import Marking
+from ..diagnostics import warn
 from ..meshes.labels import Region
 from ..refinement.protocol import Refiner
 from ..results import Solution
 from ..sources.base import Source, as_source
+from .goal_loop import refine_for_goals
 from .model import Estimator, Model, Problem
 from .settings import MARKING, MAX_DOFS, MAX_STEPS, gather
 from .stage_one import stage_one
 from .stage_two import stage_two
+
+#: The options that belong to the two stages alone.
+WITHOUT_GOALS = "p pair dirichlet test_degree solver_parameters method norm oscillation estimator".split()
 
 
 def regularize_then_solve(
@@ -40,6 +46,7 @@ def regularize_then_solve(
     progress: bool | Callable[[Step], object] = True,
     pde_solver_parameters: Mapping[str, Any] | None = None,
     estimator: Estimator | None = None,
+    goal: Any = None,
 ) -> Solution:
     """Refine until f_n is close to the source, then keep f_n and refine until the PDE is solved.
 
@@ -60,11 +67,26 @@ def regularize_then_solve(
     estimator
         ``estimator(u, f)`` returns DG0 indicators, whose l^p norm is the error of stage two. By
         default they are derived from the problem's form.
+    goal
+        The numbers to refine for: a source, which is applied to u; a function of u that returns a form; or a
+        list or a dictionary of these. One loop then takes the place of the two stages. It ends when each
+        goal's error is within ``tol``, in the goal's own units, or within ``rtol`` times its value.
 
     The other parameters are those of `regularize`; the limits hold for each stage.
     """
     source, model = as_source(source), Model(problem, pde_solver_parameters, estimator)
-    settings = gather(source, mesh, locals(), boundary=model.check(source, mesh))
+    if goal is not None:
+        _warn_of_unused(locals())
+        return refine_for_goals(model, source, mesh, goal, gather(source, mesh, {**locals(), "p": 2}))
 
+    settings = gather(source, mesh, locals(), boundary=model.check(source, mesh))
     regularization = stage_one(source, mesh, settings)
     return stage_two(model, regularization, settings)
+
+
+def _warn_of_unused(given: Mapping[str, Any]) -> None:
+    parameters = inspect.signature(regularize_then_solve).parameters
+    if unused := [name for name in WITHOUT_GOALS if given[name] != parameters[name].default]:
+        warn(f"With a goal, f_n and the estimate follow from the problem, so these do nothing: {', '.join(unused)}.")
+    if hasattr(given["refiner"], "remesher"):
+        warn("With a goal, cells are bisected and not stretched, so the refiner's metric is not used.")

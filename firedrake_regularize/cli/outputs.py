@@ -2,14 +2,14 @@
 
 import csv
 import json
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 
 from .. import __version__
-from ..adaptivity.loop import Step
+from ..adaptivity.steps import Step
 from ..diagnostics import warn
 from ..parallel import on_root
 from ..plotting import plot_overview
@@ -18,6 +18,10 @@ from ..results import Regularization, Solution, returned_step
 
 def _stages(result: Regularization | Solution) -> list[Regularization | Solution]:
     return [result.regularization, result] if isinstance(result, Solution) else [result]
+
+
+def _row(step: Step) -> dict[str, Any]:
+    return {key: value for key, value in asdict(step).items() if key != "goals"}
 
 
 def summarize(result: Regularization | Solution) -> dict[str, Any]:
@@ -34,7 +38,7 @@ def summarize(result: Regularization | Solution) -> dict[str, Any]:
         "p": first.p,
         "pair": f"P{first.function.ufl_element().degree()}",
         "stages": [
-            asdict(returned_step(stage))
+            _row(returned_step(stage))
             | {"steps": len(stage.history), "seconds": sum(step.seconds for step in stage.history)}
             for stage in _stages(result)
         ],
@@ -58,9 +62,9 @@ def write_results(result: Regularization | Solution, summary: dict[str, Any], fo
 
     def write_on_root() -> None:
         with open(folder / "history.csv", "w", newline="") as stream:
-            writer = csv.DictWriter(stream, [field.name for field in fields(Step)], lineterminator="\n")
+            writer = csv.DictWriter(stream, _row(result.history[0]), lineterminator="\n")
             writer.writeheader()
-            writer.writerows(asdict(step) for stage in _stages(result) for step in stage.history)
+            writer.writerows(_row(step) for stage in _stages(result) for step in stage.history)
         (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
 
     on_root(comm, write_on_root)

@@ -8,7 +8,8 @@ from typing import Any
 import firedrake as fd
 from mpi4py import MPI
 
-from ..adaptivity.loop import UNREFINED, Step
+from ..adaptivity.loop import UNREFINED
+from ..adaptivity.steps import Goal, Step
 from ..projection import Projection
 from . import storage
 
@@ -26,12 +27,16 @@ class _Summary:
     def _steps(self) -> tuple[Step, ...]:
         return self.history
 
+    def _goals(self) -> tuple[Goal, ...]:
+        return ()
+
     def _status(self) -> str:
         return "not refined" if self.reason == UNREFINED else "converged" if self.converged else "not converged"
 
     def __repr__(self) -> str:
         facts = ", ".join(f"{name} {value}" for name, value in self._facts().items())
-        return f"<{type(self).__name__}, {self._status()}: {facts}>"
+        goals = "".join(f"\n  {goal}" for goal in self._goals())
+        return f"<{type(self).__name__}, {self._status()}: {facts}{goals}>"
 
     def _repr_html_(self) -> str:
         def table(header: list[str], rows: list[list[str]]) -> str:
@@ -43,9 +48,11 @@ class _Summary:
             [f"{s.stage}", f"{s.cells:,}", f"{s.dofs:,}", f"{s.estimate:.3e}", f"{s.error:.3e}", f"{s.seconds:.2f}"]
             for s in self._steps()
         ]
+        goals = [[html.escape(goal.name), f"{goal.value:.7g}", f"{goal.error:.2g}"] for goal in self._goals()]
         return (
             f"<p><b>{type(self).__name__}, {self._status()}.</b> "
             f"{html.escape(self.reason)}</p>{table(list(facts), [list(facts.values())])}"
+            f"{table(['goal', 'value', 'estimated error'], goals) if goals else ''}"
             f"<details><summary>Steps: {len(steps)}</summary>"
             f"{table(['stage', 'cells', 'unknowns', 'estimate', 'error', 'seconds'], steps)}</details>"
         )
@@ -106,11 +113,12 @@ class Solution(_Summary):
     function
         The solution of the PDE.
     estimate, history
-        The error estimate and the steps of stage two.
+        The error estimate and the steps of stage two. With goals, the error of the one
+        that is furthest from its tolerance, and the steps of the one loop.
     converged, reason
         Whether both stages met the tolerance, and why the run ended.
     regularization
-        The result of stage one.
+        The result of stage one. With goals, the projection on the final mesh.
     """
 
     function: fd.Function
@@ -125,21 +133,32 @@ class Solution(_Summary):
         """The final mesh."""
         return self.function.function_space()[0].mesh()
 
+    @property
+    def goals(self) -> tuple[Goal, ...]:
+        """The ``name``, ``value`` and estimated ``error`` of each goal, in the order given."""
+        return returned_step(self).goals
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint that `load` opens. An existing file is replaced only by a whole new one."""
         records, functions = self.regularization._contents()
         storage.write(path, {**records, "solution": self._record()}, {**functions, "solution": self.function})
 
     def _steps(self) -> tuple[Step, ...]:
-        return self.regularization.history + self.history
+        return self.history if self.goals else self.regularization.history + self.history
+
+    def _goals(self) -> tuple[Goal, ...]:
+        return self.goals
 
     def _facts(self) -> dict[str, str]:
+        unknowns, seconds = f"{returned_step(self).dofs:,}", f"{sum(step.seconds for step in self._steps()):.2f}"
+        if self.goals:
+            return {"unknowns": unknowns, "seconds": seconds}
         return {
             "p": f"{self.regularization.p:.4g}",
-            "unknowns": f"{returned_step(self).dofs:,}",
+            "unknowns": unknowns,
             **self.regularization._measured_error("source error"),
             "PDE error": f"{self.estimate:.3e}",
-            "seconds": f"{sum(step.seconds for step in self._steps()):.2f}",
+            "seconds": seconds,
         }
 
 
@@ -153,6 +172,8 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD) -> Regula
     """Open what ``save`` wrote, on any number of ranks. The source and the Netgen geometry are not in the file."""
     records, functions = storage.read(path, comm)
     for record in records.values():
+        for step in record["history"]:
+            step["goals"] = tuple(Goal(**goal) for goal in step.get("goals", ()))
         record["history"] = tuple(Step(**step) for step in record["history"])
     first = records["regularization"]
     first["iterations"] = tuple(first["iterations"])

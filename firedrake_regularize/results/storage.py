@@ -1,7 +1,8 @@
 """Records and Functions in a Firedrake CheckpointFile.
 
-Format 1: the attribute ``version`` of the group ``/firedrake_regularize`` is 1, and its dataset ``contents``
-holds JSON with the records, the names of each mesh's ids, and for each Function its mesh and its own name.
+The group ``/firedrake_regularize`` has the format's ``version`` as an attribute. Its dataset ``contents`` holds
+JSON with the records, the names of each mesh's ids, and for each Function its mesh and its own name.
+Format 2 is format 1 with a list of goals in the record of each step.
 """
 
 import json
@@ -24,7 +25,7 @@ from ..parallel import on_root
 from .data_only import DataOnlyCheckpoint
 
 GROUP = "firedrake_regularize"
-VERSION = 1
+VERSION = 2
 
 
 def write(path: str | os.PathLike[str], records: dict[str, Any], functions: dict[str, fd.Function]) -> None:

@@ -1,0 +1,105 @@
+"""Several goals, each with its tolerance, made into the one error and the one tolerance that the loop needs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import firedrake as fd
+import numpy as np
+
+from ..cells.nodes import Space
+from ..estimators.goal_error import GoalError
+from ..parallel import lp_norm
+from .loop import Result, State, Stop
+from .steps import Goal
+
+#: A step aims at this fraction of the tolerance, so that the last and dearest steps do not creep up to it.
+#: `scripts/benchmark.py goal_models` shows its effect on the steps and the unknowns.
+AIM = 0.6
+#: A goal whose estimate has not halved in this many steps in which it was the furthest off is given up.
+#: A well of radius r in cells of size h takes log2(h / r) steps to be resolved, but its estimate falls meanwhile.
+PATIENCE = 25
+#: A value that is still within its error of zero, when that error has fallen to this fraction, is taken for zero.
+VANISHED = 1e-3
+
+
+@dataclass
+class _Track:
+    """The values and the estimates of one goal, step by step."""
+
+    values: list[float] = field(default_factory=list)
+    estimates: list[float] = field(default_factory=list)
+    #: The estimates of the steps in which it was the furthest from its tolerance.
+    when_furthest: list[float] = field(default_factory=list)
+
+    def add(self, value: float, estimate: float) -> float:
+        """Record a step, and give its error.
+
+        While the estimate halves, the value moves by about the error that is left. At a strong singularity
+        that is more than the estimate, which sees only what one degree more would gain.
+        """
+        self.values.append(value)
+        self.estimates.append(estimate)
+        for earlier, larger in zip(self.values[::-1], self.estimates[::-1], strict=True):
+            if larger > 2 * estimate:
+                return max(estimate, abs(value - earlier) * estimate / (larger - estimate))
+        return max(estimate, abs(value - self.values[0]))
+
+
+class Targets:
+    """The goals of one run. Each is met within ``tol``, or within ``rtol`` times its value."""
+
+    def __init__(self, tol: float | None, rtol: float | None) -> None:
+        self._tol, self._rtol = tol, rtol
+        self._tracks: dict[str, _Track] = {}
+        self._obstacle: str | None = None
+
+    def state(self, result: Result, mesh: fd.MeshGeometry, space: Space, found: Iterable[GoalError]) -> State[Result]:
+        """Give the state with the error and the tolerance of the goal that is furthest off. Collective."""
+        goals, shares, furthest = [], np.zeros(mesh.cell_set.size), None
+        for one in found:
+            estimate = lp_norm(mesh.comm, one.errors, 1)
+            if not np.isfinite([one.value, estimate]).all():
+                raise ValueError(f"The goal {one.name!r} or its error is not finite; check the data and coefficients.")
+            error = self._tracks.setdefault(one.name, _Track()).add(one.value, estimate)
+            goals.append(Goal(name=one.name, value=one.value, error=error))
+            tolerance = self._tolerance(one)
+            excess = min(error / tolerance, 1e100)
+            if furthest is None or excess > furthest[0]:
+                furthest = excess, goals[-1], one, tolerance
+            if excess > AIM:
+                shares += one.errors * (excess / estimate) if estimate else excess / len(shares)
+
+        assert furthest is not None
+        _, goal, one, tolerance = furthest
+        self._obstacle = self._find_obstacle(goal, one, tolerance)
+        shares = shares if lp_norm(mesh.comm, shares, 1) else np.ones_like(shares)
+        errors = shares * (goal.error / lp_norm(mesh.comm, shares, 1))
+        return State(result, mesh, (space,), goal.error, errors, goals=tuple(goals), tolerance=tolerance)
+
+    def _tolerance(self, goal: GoalError) -> float:
+        if self._rtol is None:
+            return self._tol or 1.0  # without a tolerance, the furthest goal is that of the largest error
+        return max(self._tol or goal.rounding, self._rtol * abs(goal.value), float(np.finfo(float).tiny))
+
+    def _find_obstacle(self, goal: Goal, found: GoalError, tolerance: float) -> str | None:
+        track = self._tracks[goal.name]
+        track.when_furthest.append(track.estimates[-1])
+        if found.algebraic > max(tolerance / 2, goal.error / 4):
+            return (
+                f"The PDE's solver leaves an error of {found.algebraic:.3g}, which refinement does not remove. "
+                "Tighten its ksp_rtol and snes_rtol or, if that is rounding, raise the tolerance."
+            )
+        if self._tol is None and abs(goal.value) < goal.error < VANISHED * max(track.estimates):
+            return "Its value cannot be told from zero, so no relative tolerance can be met. Give tol too."
+        recent = track.when_furthest[-PATIENCE:]
+        if len(recent) == PATIENCE and min(recent) > recent[0] / 2:
+            return (
+                f"Its error has not fallen in {PATIENCE} steps, so it may be infinite, as the energy of a point "
+                "source is. A RingSource in place of the point has a finite one."
+            )
+        return None
+
+    def check_reachable(self) -> None:
+        """Raise `Stop` if the last state has shown that refinement will not meet the tolerance."""
+        if self._obstacle:
+            raise Stop(self._obstacle)

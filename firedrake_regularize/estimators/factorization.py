@@ -1,0 +1,61 @@
+"""One direct factorization, for solves with a matrix and with its transpose."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..cells.nodes import sum_by
+from ..parallel import anywhere
+
+#: A singular matrix is shifted by this fraction of its rows' sums. That is far above rounding, and far below the
+#: least other eigenvalue, which is about one over the number of unknowns.
+SHIFT = 1e-12
+
+
+class Factorization:
+    """The factors of a matrix. If it is ``singular``, the loads must be in its range."""
+
+    def __init__(self, matrix: PETSc.Mat, singular: bool) -> None:
+        self._matrix, (sizes, self._product) = matrix, matrix.createVecs()
+        starts, _, entries = matrix.getValuesCSR()
+        sizes.array[:] = sum_by(np.arange(len(starts) - 1).repeat(np.diff(starts)), np.abs(entries), len(starts) - 1)
+        self._symmetric = self._is_symmetric(sizes.array_r)
+        if singular:
+            matrix.setDiagonal(SHIFT * sizes, PETSc.InsertMode.ADD_VALUES)
+        # Firedrake may have left a flag that says otherwise.
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        self._ksp = PETSc.KSP().create(matrix.comm)
+        self._ksp.setOperators(matrix)
+        self._ksp.setType("preonly")
+        self._ksp.pc.setType("cholesky" if self._symmetric else "lu")
+        self._ksp.pc.setFactorSolverType("mumps")
+        self._ksp.pc.setFactorSetUpSolverType()
+        factors = self._ksp.pc.getFactorMatrix()
+        factors.setMumpsIcntl(14, 200)  # pivoting in a saddle point fills more than MUMPS expects
+        factors.setMumpsIcntl(7, 2)  # minimum fill; on graded meshes, Scotch's ordering takes longer than it saves
+
+    def _is_symmetric(self, sizes: np.ndarray) -> bool:
+        probe, transposed = self._matrix.createVecs()
+        probe.array[:] = np.random.default_rng(self._matrix.comm.rank).random(len(sizes))
+        self._matrix.mult(probe, self._product)
+        self._matrix.multTranspose(probe, transposed)
+        differences = np.abs(self._product.array_r - transposed.array_r)
+        return not anywhere(self._matrix.comm.tompi4py(), differences > 1e-12 * sizes)
+
+    def solve(self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> None:
+        """Solve, or raise `ValueError` if the matrix turns out to be singular. Collective."""
+        transpose = transpose and not self._symmetric
+        (self._ksp.solveTranspose if transpose else self._ksp.solve)(load, solution)
+        (self._matrix.multTranspose if transpose else self._matrix.mult)(solution, self._product)
+        self._product.axpy(-1, load)
+        # Rounding hides a zero pivot, but the solution is then so large that it fails its own equation.
+        if self._ksp.getConvergedReason() < 0 or not self._product.norm() <= 0.01 * load.norm():
+            raise ValueError(
+                "The error of a goal cannot be estimated, because the problem is singular or not finite with "
+                "elements of one degree more. Its form must hold for those too, with every term that vanishes "
+                "on piecewise constants; and if it has a null space, return a solver that states it."
+            )
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        self._ksp.destroy()
+        self._product.destroy()

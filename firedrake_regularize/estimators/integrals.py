@@ -1,0 +1,87 @@
+"""Integrals and sums, cell by cell."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+
+from ..cells.cells import cells_of
+from ..cells.nodes import Nodes, Space
+from ..parallel import total
+
+#: The least degrees, in 1D, 2D and 3D, of the rule against which the user's is checked. They have 16, 49 and 122
+#: points; `scripts/benchmark.py goal_trust` has goals with jumps inside cells, for which they matter.
+FINE_RULES = (31, 15, 12)
+
+
+class ByCell:
+    """Some integrals without arguments, to be evaluated on each cell. A facet's is shared by its two cells."""
+
+    def __init__(
+        self, mesh: fd.MeshGeometry, integrals: Iterable[ufl.Integral], change: Callable[[Any], Any] = lambda g: g
+    ) -> None:
+        self._count, cell = len(cells_of(mesh)), fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
+        self._form = ufl.Form(
+            [
+                part.reconstruct(change(part.integrand()) * (fd.avg(cell) if _is_interior(part) else cell))
+                for part in expand_derivatives(ufl.Form(list(integrals))).integrals()
+            ]
+        )
+
+    def __call__(self) -> np.ndarray:
+        """Integrate with the present values of the Functions. Collective."""
+        return np.zeros(self._count) if self._form.empty() else fd.assemble(self._form).dat.data_ro.copy()
+
+
+def _is_interior(integral: ufl.Integral) -> bool:
+    return integral.integral_type().startswith("interior_facet")
+
+
+def quadrature_errors(mesh: fd.MeshGeometry, form: ufl.Form) -> Callable[[], np.ndarray]:
+    """Prepare what a much finer rule would add on each cell, to the integrals that may not be of polynomials."""
+    given = [part for part in expand_derivatives(form).integrals() if _may_be_rough(part)]
+    least = FINE_RULES[mesh.geometric_dimension - 1]
+    finer = [part.reconstruct(metadata={"quadrature_degree": max(_degree(part) + 5, least)}) for part in given]
+    coarse, fine = ByCell(mesh, given), ByCell(mesh, finer)
+    return lambda: fine() - coarse()
+
+
+def _degree(integral: ufl.Integral) -> int:
+    degree = integral.metadata().get("quadrature_degree")
+    return degree if isinstance(degree, int) else 0
+
+
+def _may_be_rough(integral: ufl.Integral) -> bool:
+    form = ufl.Form([integral])
+    if any(c.ufl_element().family() == "Quadrature" for c in form.coefficients()):
+        return False
+    kinds = ufl.classes.SpatialCoordinate, ufl.classes.LT, ufl.classes.GT, ufl.classes.LE, ufl.classes.GE
+    return any(has_type(form, kind) for kind in kinds)
+
+
+def with_degrees(form: ufl.Form, parameters: Mapping[str, Any] | None) -> ufl.Form:
+    """Write the quadrature degree of a problem's compiler parameters into its integrals."""
+    chosen = {key: value for key, value in (parameters or {}).items() if key == "quadrature_degree"}
+    return ufl.Form([part.reconstruct(metadata={**chosen, **part.metadata()}) for part in form.integrals()])
+
+
+def products(load: fd.Cofunction, function: fd.Function) -> list[np.ndarray]:
+    """Multiply a load and a Function entry by entry: for each field, ``[owned node, ...]``."""
+    return [a.data_ro * b.data_ro for a, b in zip(load.dat, function.dat, strict=True)]
+
+
+def pair(load: fd.Cofunction, function: fd.Function) -> float:
+    """Apply a load to a Function. Collective."""
+    return total(function.comm, [part.sum() for part in products(load, function)])
+
+
+def to_cells(space: Space, values: np.ndarray) -> np.ndarray:
+    """Share the absolute values at the owned nodes of one field among the cells around them. Collective."""
+    nodes = Nodes(space)
+    sizes = np.abs(values).reshape(nodes.owned, space.block_size).sum(axis=1)
+    counts = nodes.assemble(np.ones(nodes.of_cells.shape))
+    return (nodes.share(sizes)[nodes.of_cells] / counts[nodes.of_cells]).sum(axis=1)

@@ -1,0 +1,147 @@
+"""A solved problem, stated again with elements of one degree more and linearized about its solution."""
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+from finat.ufl import FiniteElement, MixedElement, TensorElement, VectorElement
+from ufl.algorithms import expand_derivatives
+
+from ..meshes.transfer import element_of
+from .factorization import Factorization
+from .integrals import with_degrees
+from .null_space import NullSpace
+
+#: The families that are their own richer ones. Any other continuous element lies within Lagrange's.
+FAMILIES = (
+    "Raviart-Thomas",
+    "Brezzi-Douglas-Marini",
+    "Nedelec 1st kind H(curl)",
+    "Nedelec 2nd kind H(curl)",
+    "Discontinuous Lagrange",
+)
+
+
+class RicherProblem:
+    """The linearization on the richer space, whose one factorization serves the solution's error and every goal.
+
+    ``data`` maps Functions of the form to the better ones that take their place.
+
+    Attributes
+    ----------
+    u
+        The computed solution, as a Function of the richer space.
+    error
+        One Newton step from it: what the richer space would add.
+    boundary_error
+        The part of that which the Dirichlet data prescribe.
+    residual
+        The problem's form at ``u``.
+    """
+
+    def __init__(self, solver: fd.NonlinearVariationalSolver, data: dict[Any, Any]) -> None:
+        self.problem = problem = solver._problem
+        space = problem.u.function_space()
+        self.mesh = space[0].mesh()
+        self.space = fd.FunctionSpace(self.mesh, richer_element(element_of(space)))
+        self.u = interpolate(problem.u, fd.Function(self.space))
+        given = with_degrees(problem.F, problem.form_compiler_parameters)
+        self.residual = self.restate(given, {given.arguments()[0]: fd.TestFunction(self.space), **data})
+        self.jacobian = expand_derivatives(fd.derivative(self.residual, self.u))
+
+        self.conditions = [self._condition(bc) for bc in problem.dirichlet_bcs()]
+        self._homogeneous = fd.homogenize(self.conditions)
+        self.null_space = NullSpace(solver, lambda vector: interpolate(vector, fd.Function(self.space)))
+        matrix = fd.assemble(self.jacobian, bcs=self._homogeneous, mat_type="aij")
+        self._factors = Factorization(matrix.petscmat, singular=bool(self.null_space))
+
+        self.boundary_error = self.u.copy(deepcopy=True)
+        for bc in self.conditions:
+            bc.apply(self.boundary_error)
+        self.boundary_error -= self.u
+        load = fd.assemble(-self.residual - fd.action(self.jacobian, self.boundary_error))
+        self.error = self._solve(self.null_space.balance(load, adjoint=False), adjoint=False)
+        self.error += self.boundary_error
+        self.null_space.remove_from(self.error)
+
+    def restate(self, form: ufl.Form, more: dict[Any, Any] | None = None) -> ufl.Form:
+        """Put the richer Function in place of the solution, and raise the degrees of the user's rules to match."""
+        form = ufl.replace(form, {self.problem.u: self.u, self.problem.u_restrict: self.u, **(more or {})})
+        return ufl.Form([_two_degrees_more(integral) for integral in form.integrals()])
+
+    def _condition(self, bc: fd.DirichletBC) -> fd.DirichletBC:
+        space, data = self.space, bc._original_arg
+        for index in bc._indices:
+            space = space.sub(index)
+        if isinstance(data, fd.Function) and data.ufl_element().family() != "Real":
+            data = fd.Function(space).interpolate(data)
+        return fd.DirichletBC(space, data, bc.sub_domain)
+
+    def adjoint(self, derivative: fd.Cofunction) -> fd.Function:
+        """Solve the adjoint problem for the derivative of a goal."""
+        return self._solve(self.null_space.balance(derivative, adjoint=True), adjoint=True)
+
+    def _solve(self, load: fd.Cofunction, adjoint: bool) -> fd.Function:
+        load, solution = load.copy(deepcopy=True), fd.Function(self.space)
+        for bc in self._homogeneous:
+            bc.zero(load)
+        with load.dat.vec_ro as given, solution.dat.vec_wo as found:
+            self._factors.solve(given, found, adjoint)
+        return solution
+
+    def destroy(self) -> None:
+        """Free the factors now; under MPI the garbage collector cannot. Collective."""
+        self._factors.destroy()
+
+
+def richer_element(element: Any) -> Any:
+    """Give an element of one degree more that holds the given one, or raise `ValueError`."""
+    if isinstance(element, VectorElement | TensorElement):
+        return element.reconstruct(sub_element=richer_element(element.sub_elements[0]))
+    if isinstance(element, MixedElement):
+        return MixedElement([richer_element(part) for part in element.sub_elements])
+    whole_cells = "iso" not in (element.variant() or "") and "alfeld" not in (element.variant() or "")
+    if whole_cells and element.family() in FAMILIES:
+        return element.reconstruct(degree=element.degree() + 1)
+    if whole_cells and element.sobolev_space == ufl.H1 and element.mapping() == "identity":
+        return FiniteElement("Lagrange", element.cell, element.embedded_superdegree + 1)
+    hint = " State a null space in place of a multiplier." if element.family() == "Real" else ""
+    raise ValueError(
+        f"The error of a goal cannot be estimated for the element {element}. It needs Lagrange elements, "
+        f"continuous or not, or those of Raviart-Thomas, Brezzi-Douglas-Marini or Nedelec.{hint}"
+    )
+
+
+def check_restatable(problem: fd.NonlinearVariationalProblem) -> None:
+    """Raise `ValueError` unless a problem can be stated on a richer space."""
+    if not isinstance(problem.F, ufl.Form) or len(list(problem.dirichlet_bcs())) < len(problem.bcs):
+        raise ValueError(
+            "The error of a goal cannot be estimated for a problem that holds a Cofunction, an assembled matrix "
+            "or an EquationBC. Write it with integrals and DirichletBCs alone."
+        )
+    richer_element(element_of(problem.u.function_space()))
+    for bc in problem.dirichlet_bcs():
+        plain = fd.DirichletBC(bc.function_space(), 0, bc.sub_domain) if type(bc) is not fd.DirichletBC else bc
+        if any(bc.function_space().comm.allgather(set(plain.nodes) != set(bc.nodes))):
+            raise ValueError(
+                f"The error of a goal cannot be estimated with a {type(bc).__name__} that chooses its own nodes. "
+                "To fix a free constant, return a solver with a nullspace."
+            )
+
+
+def interpolate(function: fd.Function, target: fd.Function) -> fd.Function:
+    """Interpolate field by field, between two spaces on one mesh."""
+    for new, old in zip(target.subfunctions, function.subfunctions, strict=True):
+        try:
+            new.interpolate(old)
+        except NotImplementedError:  # the element has no dual basis
+            new.project(old)
+    return target
+
+
+def _two_degrees_more(integral: ufl.Integral) -> ufl.Integral:
+    degree = integral.metadata().get("quadrature_degree")
+    if any(c.ufl_element().family() == "Quadrature" for c in ufl.Form([integral]).coefficients()):
+        return integral
+    # A rule of the user's own making, such as one that lumps the mass, is part of the error.
+    return integral.reconstruct(metadata={"quadrature_degree": degree + 2} if isinstance(degree, int) else {})

@@ -1,0 +1,187 @@
+"""Refining for goals: models of every kind against their exact answers."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from domains import disk, scaled_mesh, two_layers, unit_mesh, value_at
+from firedrake import dot, ds, dx, grad, inner
+from models import darcy, interior_penalty, linear, nonlinear
+from pytest import approx
+
+import firedrake_regularize as fr
+
+CENTRE, FAR = (0.3, 0.1), (-0.5, 0)
+WELL, GREEN_THERE = fr.PointSource(CENTRE), np.log(1.325 / 0.65) / (4 * np.pi)
+POISSON = fr.EllipticProblem()
+
+
+def run(problem, source, mesh, goal, tol=None, **options):
+    return fr.regularize_then_solve(problem, source, mesh, tol, goal=goal, progress=False, **options)
+
+
+def check(solution, exact, tol, slack=30):
+    """The errors are within their estimates, these within the tolerance, and the largest is not far too large."""
+    errors = np.abs([goal.value for goal in solution.goals] - np.array(exact))
+    estimates = np.array([goal.error for goal in solution.goals])
+    assert solution.converged and (errors <= estimates).all() and (estimates <= tol).all()
+    assert estimates.max() < slack * errors.max()
+
+
+def square_green(x, y):
+    """Green's function of the unit square, as a sine series."""
+    k, (low, high) = np.pi * np.arange(1, 2000), sorted([x[1], y[1]])
+    across = np.exp(k * (low - high)) * np.expm1(-2 * k * low) * np.expm1(-2 * k * (1 - high)) / -np.expm1(-2 * k)
+    return np.sum(np.sin(k * x[0]) * np.sin(k * y[0]) * across / k)
+
+
+@pytest.mark.mpi
+def test_goals_of_each_kind_on_a_curved_domain():
+    goals = {
+        "piezometer": fr.PointSource(FAR),
+        "in the well": fr.RingSource(CENTRE, 1e-3),
+        "integral": lambda u: u * dx,
+        "outflow": lambda u: -0.1 * dot(grad(u), fd.FacetNormal(u.function_space().mesh())) * ds,
+    }
+    solution = run(POISSON, WELL, disk(), goals, 5e-4)
+    check(solution, [GREEN_THERE, np.log(0.9 / 1e-3) / (2 * np.pi), 0.9 / 4, 0.1], 5e-4)
+    assert [goal.name for goal in solution.goals] == list(goals)
+    assert solution.goals[0].value == approx(value_at(solution.function, FAR), rel=1e-12)
+    assert solution.goals[2].value == approx(fd.assemble(solution.function * dx), rel=1e-12)
+    assert solution.regularization.mesh is solution.mesh and solution.regularization.total == approx(1)
+    assert solution.estimate == approx(max(goal.error for goal in solution.goals))
+
+
+@pytest.mark.parametrize("model", [pytest.param(linear, marks=pytest.mark.mpi), nonlinear, interior_penalty, darcy])
+def test_a_users_model(model):
+    places = [(0.7, 0.8), (0.31, 0.12)]
+    exact = np.array([square_green(place, CENTRE) for place in places])
+    solution = run(model, WELL, unit_mesh(2, 3), list(map(fr.PointSource, places)), 2e-4)
+    check(solution, np.log1p(exact) if model is nonlinear else exact, 2e-4)
+    assert solution.history[-1].dofs < 30_000
+
+
+def test_a_form_reads_a_mixed_solution_in_any_way():
+    def left(flux):
+        return -flux[0] * ds(1)
+
+    # A well at the centre sends a quarter of its water through each side.
+    goals = [lambda w: left(fd.split(w)[0]), lambda w: left(w.sub(0))]
+    solution = run(darcy, fr.PointSource((0.5, 0.5)), fd.RectangleMesh(3, 4, 1, 1), goals, 1e-4)
+    check(solution, [0.25, 0.25], 1e-4, slack=1000)
+    assert solution.goals[0].error == approx(solution.goals[1].error)
+
+
+def test_the_adjoint_of_advection_looks_upstream():
+    def exact(x, y, b=20):
+        return np.expm1(b * min(x, y)) * -np.expm1(b * (max(x, y) - 1)) / (b * np.exp(b * y) * -np.expm1(-b))
+
+    problem, goals = fr.EllipticProblem(advection=20), [fr.PointSource(0.2), fr.PointSource(0.93)]
+    solution = run(problem, fr.PointSource(0.37), unit_mesh(1, 3), goals, rtol=1e-4)
+    values = np.array([exact(0.2, 0.37), exact(0.93, 0.37)])
+    check(solution, values, 1.001e-4 * values)
+
+
+def test_close_to_resonance():
+    solution = run(
+        fr.EllipticProblem(reaction=-(3.1**2)), fr.PointSource(0.37), unit_mesh(1, 2), fr.PointSource(0.7), 1e-4
+    )
+    check(solution, np.sin(3.1 * 0.37) * np.sin(3.1 * 0.3) / (3.1 * np.sin(3.1)), 1e-4)
+
+
+def test_a_goal_close_to_a_source_in_3d():
+    """On the first mesh, elements of two degrees agree far better than either does with the truth."""
+    source, place = np.array([0.43, 0.52, 0.47]), np.array([0.44, 0.52, 0.47])
+    problem = fr.EllipticProblem(
+        dirichlet={"on_boundary": lambda x: 1 / fd.sqrt(sum((x - fd.Constant(source))[i] ** 2 for i in range(3)))}
+    )
+    check(run(problem, fr.PointSource(source, 4 * np.pi), unit_mesh(3, 2), fr.PointSource(place), 30), 100, 30)
+
+
+def test_the_error_of_dirichlet_data_counts():
+    problem = fr.EllipticProblem(dirichlet={"on_boundary": lambda x: fd.exp(5 * x[0] - 5) * fd.sin(5 * x[1])})
+    places = np.array([(0.9, 0.4), (1, 0.4)])
+    solution = run(problem, fr.PointSource(CENTRE, 0), unit_mesh(2, 2), list(map(fr.PointSource, places)), 1e-4)
+    check(solution, np.exp(5 * places[:, 0] - 5) * np.sin(2), 1e-4)
+
+
+def test_dirichlet_data_count_where_the_mesh_is_off_its_curved_boundary():
+    """The data vanish on the circle and not on the chords, where the computed solution is nearly flat."""
+    problem = fr.EllipticProblem(dirichlet={"rim": lambda x: dot(x, x) - 1})
+    check(run(problem, fr.PointSource(CENTRE, 0), disk(), fr.PointSource(FAR), 1e-3), 0, 1e-3)
+
+
+def test_a_goal_with_a_jump_inside_cells():
+    def in_a_disk(u):
+        offset = fd.SpatialCoordinate(u.function_space().mesh()) - fd.Constant((0.7, 0.6))
+        return fd.conditional(dot(offset, offset) < 0.01, u / (0.01 * np.pi), 0) * dx
+
+    check(run(POISSON, WELL, unit_mesh(2, 2), in_a_disk, 1e-4), square_green((0.7, 0.6), CENTRE), 1e-4, slack=100)
+
+
+def test_a_goal_that_is_not_linear():
+    x = 0.37  # the solution is a hat of height x (1 - x)
+    solution = run(POISSON, fr.PointSource(x), unit_mesh(1, 2), lambda u: inner(grad(u), grad(u)) * dx, 1e-4)
+    check(solution, x * (1 - x), 1e-4)
+
+
+def test_the_error_of_f_n_is_weighted_as_the_form_weights_f():
+    def scaled(mesh, f):
+        return linear(mesh, 1000 * f)
+
+    runs = [
+        run(model, weight * WELL, unit_mesh(2, 4), fr.PointSource((0.7, 0.8)))
+        for model, weight in ((linear, 1000), (scaled, 1))
+    ]
+    assert runs[0].goals[0].error == approx(runs[1].goals[0].error, rel=1e-8)
+
+
+@pytest.mark.mpi
+def test_a_pure_neumann_problem_has_zero_mean():
+    # With u = x^2 / 2 - (x - a)+ less its mean, -u'' = delta(a) - 1.
+    problem, a = fr.EllipticProblem(dirichlet={}, forcing=-1), 0.37
+    solution = run(problem, fr.LineSource([(a, 0), (a, 1)]), unit_mesh(2, 3), fr.PointSource((0.8, 0.3)), 1e-4)
+    check(solution, 0.32 - (0.8 - a) - 1 / 6 + (1 - a) ** 2 / 2, 1e-4, slack=300)
+
+
+def test_a_goal_must_not_depend_on_a_free_constant():
+    def free(mesh, f):
+        V = fd.FunctionSpace(mesh, "CG", 2)
+        u, v = fd.TrialFunction(V), fd.TestFunction(V)
+        problem = fd.LinearVariationalProblem(inner(grad(u), grad(v)) * dx, f * v * dx, fd.Function(V))
+        options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
+        constants = fd.VectorSpaceBasis(constant=True, comm=mesh.comm)
+        return fd.LinearVariationalSolver(
+            problem, nullspace=constants, transpose_nullspace=constants, solver_parameters=options
+        )
+
+    doublet = fr.PointSource([[0.2], [0.7]], [1, -1])
+    check(run(free, doublet, unit_mesh(1, 3), fr.PointSource([[0.2], [0.9]], [1, -1]), 1e-3), 0.5, 1e-3)
+    with pytest.raises(ValueError, match="null space, which is arbitrary"):
+        run(free, doublet, unit_mesh(1, 3), fr.PointSource(0.9), 1e-3)
+
+
+def test_layers_of_very_different_diffusion():
+    # The flow from the line x = 0.3 divides in inverse proportion to the resistances on its two sides.
+    problem = fr.EllipticProblem(diffusion={1: 1, 2: 1e-3}, dirichlet={(1, 2): 0})
+    solution = run(problem, fr.LineSource([(0.3, 0), (0.3, 1)]), two_layers(), fr.PointSource((0.3, 0.4)), 1e-4)
+    check(solution, 0.3 * 500.2 / 500.5, 1e-4)
+
+
+def test_map_coordinates_and_units_change_nothing():
+    def field(length, shift):
+        well, mesh = length * np.array(CENTRE) + shift, scaled_mesh(2, 3, length, shift)
+        return run(POISSON, fr.PointSource(well, length), mesh, fr.RingSource(well, length / 100), rtol=1e-3)
+
+    small, large = field(1, 0), field(1000, 5e6)
+    assert large.goals[0].value == approx(1000 * small.goals[0].value, rel=1e-3)
+    assert large.history[-1].dofs == approx(small.history[-1].dofs, rel=0.1)
+
+
+@pytest.mark.mpi
+@pytest.mark.skipif(fd.COMM_WORLD.size == 1, reason="runs on 2 and 3 ranks")
+def test_several_ranks_give_the_values_of_one():
+    goals = [fr.PointSource(FAR), fr.RingSource(CENTRE, 0.01)]
+    serial, parallel = (run(POISSON, WELL, disk(comm=comm), goals, 1e-3) for comm in (fd.COMM_SELF, fd.COMM_WORLD))
+    assert [step.cells for step in parallel.history] == [step.cells for step in serial.history]
+    for one, other in zip(serial.goals, parallel.goals, strict=True):
+        assert (other.value, other.error) == approx((one.value, one.error), rel=1e-6)
