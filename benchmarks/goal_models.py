@@ -32,7 +32,7 @@ class Case:
 
 def rectangle_green(x: np.ndarray, y: np.ndarray, size: tuple[float, float]) -> np.ndarray:
     """Green's function of the Laplacian with zero values on the sides: that of a strip, with its images."""
-    (a, b), shifts = size, 2 * size[0] * np.arange(-8, 9)
+    b, shifts = size[1], 2 * size[0] * np.arange(-8, 9)
     x, y = np.asarray(x, dtype=float)[..., None], np.asarray(y, dtype=float)[..., None]
 
     def strip(along: np.ndarray) -> np.ndarray:

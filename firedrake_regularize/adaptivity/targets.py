@@ -1,20 +1,23 @@
 """Several goals, each with its tolerance, made into the one error and the one tolerance that the loop needs."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
 
-from ..cells.nodes import Space
+from ..cells.nodes import Space, cell_function
 from ..estimators.goal_error import GoalError
+from ..estimators.integrals import spread
 from ..parallel import lp_norm
-from .loop import Result, State, Stop
+from .loop import Loop, Result, State, Stop, refinable
+from .marking import Doerfler
 from .steps import Goal
 
 #: A step aims at this fraction of the tolerance, so that the last and dearest steps do not creep up to it.
-#: `scripts/benchmark.py goal_models` shows its effect on the steps and the unknowns.
 AIM = 0.6
+#: A step aims at no more than this factor in the error. A larger one saves steps and wastes unknowns;
+#: `scripts/benchmark.py goal_models` shows what both constants do to each.
+REACH = 5
 #: A goal whose estimate has not halved in this many steps in which it was the furthest off is given up.
 #: A well of radius r in cells of size h takes log2(h / r) steps to be resolved, but its estimate falls meanwhile.
 PATIENCE = 25
@@ -52,29 +55,43 @@ class Targets:
         self._tol, self._rtol = tol, rtol
         self._tracks: dict[str, _Track] = {}
         self._obstacle: str | None = None
+        #: The cells' errors for each goal that the next step is to improve, with the fraction to be removed.
+        self._behind: list[tuple[np.ndarray, float]] = []
 
-    def state(self, result: Result, mesh: fd.MeshGeometry, space: Space, found: Iterable[GoalError]) -> State[Result]:
+    def state(self, result: Result, mesh: fd.MeshGeometry, space: Space, found: list[GoalError]) -> State[Result]:
         """Give the state with the error and the tolerance of the goal that is furthest off. Collective."""
-        goals, shares, furthest = [], np.zeros(mesh.cell_set.size), None
-        for one in found:
-            estimate = lp_norm(mesh.comm, one.errors, 1)
-            if not np.isfinite([one.value, estimate]).all():
-                raise ValueError(f"The goal {one.name!r} or its error is not finite; check the data and coefficients.")
-            error = self._tracks.setdefault(one.name, _Track()).add(one.value, estimate)
-            goals.append(Goal(name=one.name, value=one.value, error=error))
-            tolerance = self._tolerance(one)
-            excess = min(error / tolerance, 1e100)
-            if furthest is None or excess > furthest[0]:
-                furthest = excess, goals[-1], one, tolerance
-            if excess > AIM:
-                shares += one.errors * (excess / estimate) if estimate else excess / len(shares)
+        goals, tolerances = [self._record(mesh, one) for one in found], [self._tolerance(one) for one in found]
+        excesses = [min(goal.error / tolerance, 1e100) for goal, tolerance in zip(goals, tolerances, strict=True)]
+        worst = int(np.argmax(excesses))
+        self._obstacle = self._find_obstacle(goals[worst], found[worst], tolerances[worst])
 
-        assert furthest is not None
-        _, goal, one, tolerance = furthest
-        self._obstacle = self._find_obstacle(goal, one, tolerance)
-        shares = shares if lp_norm(mesh.comm, shares, 1) else np.ones_like(shares)
-        errors = shares * (goal.error / lp_norm(mesh.comm, shares, 1))
-        return State(result, mesh, (space,), goal.error, errors, goals=tuple(goals), tolerance=tolerance)
+        # Goals that are far ahead wait, so that the mesh stays small while the others catch up.
+        aim = max(AIM, excesses[worst] / REACH)
+        self._behind = [(one.errors, 1 - aim / x) for one, x in zip(found, excesses, strict=True) if x > aim]
+        shares = sum(spread(mesh.comm, excess, one.errors) for one, excess in zip(found, excesses, strict=True))
+        errors = spread(mesh.comm, goals[worst].error, np.asarray(shares))
+        return State(
+            result, mesh, (space,), goals[worst].error, errors, goals=tuple(goals), tolerance=tolerances[worst]
+        )
+
+    def advance(self, loop: Loop, state: State, leaps: bool) -> fd.MeshGeometry:
+        """Refine the marked cells and, with ``leaps``, as many more as each goal needs. Collective."""
+        if self._obstacle:
+            raise Stop(self._obstacle)
+        mesh, marks = state.mesh, loop.mark(state)
+        if leaps:
+            needed = [Doerfler(theta)(cell_function(mesh, errors, "indicators"), 1) for errors, theta in self._behind]
+            further = loop.refine(mesh, np.any([marks, *needed], axis=0) & refinable(mesh))
+            if not loop.too_large(state, further):
+                return further
+        return loop.refine(mesh, marks)
+
+    def _record(self, mesh: fd.MeshGeometry, found: GoalError) -> Goal:
+        estimate = lp_norm(mesh.comm, found.errors, 1)
+        if not np.isfinite([found.value, estimate]).all():
+            raise ValueError(f"The goal {found.name!r} or its error is not finite; check the data and coefficients.")
+        error = self._tracks.setdefault(found.name, _Track()).add(found.value, estimate)
+        return Goal(name=found.name, value=found.value, error=error)
 
     def _tolerance(self, goal: GoalError) -> float:
         if self._rtol is None:
@@ -98,8 +115,3 @@ class Targets:
                 "source is. A RingSource in place of the point has a finite one."
             )
         return None
-
-    def check_reachable(self) -> None:
-        """Raise `Stop` if the last state has shown that refinement will not meet the tolerance."""
-        if self._obstacle:
-            raise Stop(self._obstacle)

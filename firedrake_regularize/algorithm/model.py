@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from ..cells.cells import cells_of
-from ..cells.nodes import Nodes, cell_function
+from ..cells.nodes import Nodes, shaped_space
 from ..diagnostics import warn
 from ..estimators.forms import dirichlet_boundary
 from ..estimators.solution_error import check_derivable, solution_errors
@@ -18,8 +18,7 @@ from ..meshes.labels import Boundary
 from ..meshes.transfer import transfer_into
 from ..parallel import anywhere
 from ..projection.duality import DualityMap
-from ..projection.solver import checked_load
-from ..sources.base import Source
+from ..sources.base import Source, checked_load
 
 Problem = Callable[[fd.MeshGeometry, fd.Function], Any]
 Estimator = Callable[[fd.Function, fd.Function], fd.Function]
@@ -74,8 +73,12 @@ class Model:
         nodes = Nodes(linears)
         # A crude stand-in for f_n that has the right total.
         volumes = nodes.assemble(cells.volumes.repeat(cells.dim + 1))
-        density = (nodes.share(checked_load(source, linears)) / volumes.clip(min=1e-300))[nodes.of_cells].sum(axis=1)
-        f = cell_function(mesh, density, "source")
+        shape = source.value_shape(mesh)
+        f = fd.Function(shaped_space(fd.FunctionSpace(mesh, "DG", 0), shape), name="source")
+        densities = f.dat.data_wo.reshape(-1, f.function_space().block_size)
+        loads = checked_load(source, shaped_space(linears, shape)).reshape(-1, densities.shape[1])
+        for component, load in enumerate(loads.T):
+            densities[:, component] = (nodes.share(load) / volumes.clip(min=1e-300))[nodes.of_cells].sum(axis=1)
         problem = self.solver(mesh, f)._problem
         if isinstance(problem.F, ufl.Form) and set(problem.F.coefficients()) <= {problem.u, problem.u_restrict}:
             warn("problem(mesh, f) does not use f, so the source has no effect on the solution.")

@@ -20,7 +20,7 @@ from .stage_one import stage_one
 from .stage_two import stage_two
 
 #: The options that belong to the two stages alone.
-WITHOUT_GOALS = "p pair dirichlet test_degree solver_parameters method norm oscillation estimator".split()
+WITHOUT_GOALS = ("p", "norm", "oscillation", "estimator")
 
 
 def regularize_then_solve(
@@ -31,7 +31,7 @@ def regularize_then_solve(
     *,
     rtol: float | None = None,
     p: float | None = None,
-    pair: str = "P0",
+    pair: str | None = None,
     dirichlet: Region | None = None,
     marking: Marking = MARKING,
     refiner: Refiner | None = None,
@@ -41,6 +41,7 @@ def regularize_then_solve(
     solver_parameters: Mapping[str, Any] | None = None,
     method: str | None = None,
     norm: str = "componentwise",
+    positive: bool = False,
     oscillation: bool = True,
     leaps: bool = True,
     progress: bool | Callable[[Step], object] = True,
@@ -77,7 +78,7 @@ def regularize_then_solve(
     source, model = as_source(source), Model(problem, pde_solver_parameters, estimator)
     if goal is not None:
         _warn_of_unused(locals())
-        return refine_for_goals(model, source, mesh, goal, gather(source, mesh, {**locals(), "p": 2}))
+        return refine_for_goals(model, source, mesh, locals())
 
     settings = gather(source, mesh, locals(), boundary=model.check(source, mesh))
     regularization = stage_one(source, mesh, settings)
@@ -87,6 +88,6 @@ def regularize_then_solve(
 def _warn_of_unused(given: Mapping[str, Any]) -> None:
     parameters = inspect.signature(regularize_then_solve).parameters
     if unused := [name for name in WITHOUT_GOALS if given[name] != parameters[name].default]:
-        warn(f"With a goal, f_n and the estimate follow from the problem, so these do nothing: {', '.join(unused)}.")
+        warn(f"With a goal, errors are measured by the goal alone, so these do nothing: {', '.join(unused)}.")
     if hasattr(given["refiner"], "remesher"):
         warn("With a goal, cells are bisected and not stretched, so the refiner's metric is not used.")

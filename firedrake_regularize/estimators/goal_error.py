@@ -6,22 +6,22 @@ can cancel by chance. But it is also a(e, z - Iz), where I interpolates to the u
 the absolute value of that cannot cancel, and says where the error is.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
 from ..cells.cells import cells_of
 from ..parallel import anywhere, lp_norm, total
+from ..projection import ProjectionSolver
 from ..sources.base import Source
 from .curved import CurvedBoundary
 from .defect import defect
-from .goals import Definition, Functional, of_form, of_load
-from .integrals import ByCell, pair, products, quadrature_errors, to_cells, with_degrees
+from .goals import Definition, Functional, of_density, of_form, of_load
+from .integrals import ByCell, pair, products, quadrature_errors, spread, to_cells, with_degrees
 from .nearness import Pieces, hidden_factors
 from .richer import RicherProblem, interpolate
 
@@ -60,20 +60,13 @@ class GoalEstimator:
         The solver that has solved the problem, with the Function that stood for the source.
     field
         The field to which a goal that is a source is applied, or None if there is a choice.
-    regularize
-        Makes a Function of such a goal, for a field that is not continuous.
     """
 
     def __init__(
-        self,
-        solver: fd.NonlinearVariationalSolver,
-        source: Source,
-        f_n: fd.Function,
-        field: int | None,
-        regularize: Callable[[Source], fd.Function],
+        self, solver: fd.NonlinearVariationalSolver, source: Source, f_n: fd.Function, field: int | None
     ) -> None:
         problem, mesh = solver._problem, f_n.function_space().mesh()
-        self._field, self._regularize, self._pieces = field, regularize, Pieces(source, cells_of(mesh))
+        self._field, self._pieces = field, Pieces(source, cells_of(mesh))
         fed = list(problem.u.function_space()) if field is None else [problem.u.function_space()[field]]
         self._degree = 1 + max(space.ufl_element().embedded_superdegree for space in [*fed, f_n.function_space()])
         self._richer = richer = RicherProblem(solver, {f_n: f_n + defect(source, f_n, self._degree)})
@@ -113,16 +106,16 @@ class GoalEstimator:
         interpolate(self._z, self._interpolant)
 
         signed = pair(derivative, richer.error) + functional.defect
-        local = sum(part() for part in self._local)
-        local += sum(map(to_cells, richer.space, products(derivative, richer.boundary_error)))
-        errors = factors * (ABSOLUTE * local + _spread(comm, SIGNED * abs(signed), local))
+        on_boundary = map(to_cells, richer.space, products(derivative, richer.boundary_error))
+        local = np.sum([*on_boundary, *(part() for part in self._local)], axis=0)
+        errors = factors * (ABSOLUTE * local + spread(comm, SIGNED * abs(signed), local))
 
         second = self._second_order(richer.restate(functional.form))() - self._nonlinear()
         # The second derivative of a power need not exist where the solution is flat.
         errors += (1 + SIGNED) * factors * np.abs(np.nan_to_num(second, posinf=0, neginf=0))
         # Where a jump cuts the cells, their errors of quadrature have random signs.
         missed = quadrature_errors(richer.mesh, functional.form)() - self._quadrature()
-        errors += _spread(comm, SIGNED * max(abs(total(comm, missed)), lp_norm(comm, missed, 2)), missed**2)
+        errors += spread(comm, SIGNED * max(abs(total(comm, missed)), lp_norm(comm, missed, 2)), missed**2)
         errors += self._curved.errors(functional)
         algebraic = abs(pair(self._left_by_solver, self._interpolant))
         return GoalError(name, functional.value, errors, algebraic, 1e-12 * size)
@@ -133,15 +126,22 @@ class GoalEstimator:
             return of_form(goal, richer)
         if field is None:
             raise ValueError("A source reads the field whose equation holds f, but several do. Write it as a form.")
+        if (shape := goal.value_shape(richer.mesh)) != richer.space[field].value_shape:
+            raise ValueError(
+                f"It reads values of the shape {shape}, but the field that the source feeds has the shape "
+                f"{richer.space[field].value_shape}. Give it weights of that shape, or write it as a form."
+            )
         if richer.space[field].ufl_element() in ufl.H1:
             return of_load(goal, richer, field)
-        g_n = self._regularize(goal)
-        stated, missing = (
-            of_form(lambda u, g=g: fd.inner(g, u.subfunctions[field]) * fd.dx, richer)
-            for g in (g_n, defect(goal, g_n, self._degree))
-        )
+        # Such a field has no single value on a facet, so the goal is regularized as a source would be.
+        g_n = self._projector._project(goal).function
+        stated, missing = (of_density(g, richer, field) for g in (g_n, defect(goal, g_n, self._degree)))
         stated.derivative.dat.axpy(1, missing.derivative.dat)
         return replace(stated, defect=missing.value)
+
+    @cached_property
+    def _projector(self) -> ProjectionSolver:
+        return ProjectionSolver(self._richer.problem.u.function_space()[self._field])
 
     def _second_order(self, form: ufl.Form) -> ByCell:
         """Give the term of second order in the error, which the linearization leaves out."""
@@ -159,9 +159,3 @@ class GoalEstimator:
 
 def _exceeds_rounding(gap: fd.op2.Dat, values: fd.op2.Dat) -> bool:
     return np.abs(gap.data_ro).max(initial=0) > 1e-13 * np.abs(values.data_ro).max(initial=0)
-
-
-def _spread(comm: MPI.Comm, amount: float, shares: np.ndarray) -> np.ndarray:
-    """Divide an amount among the cells in proportion to their shares, or evenly if there are none."""
-    shares = shares if anywhere(comm, shares) else np.ones_like(shares)
-    return amount * (shares / total(comm, shares))

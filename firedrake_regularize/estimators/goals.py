@@ -8,8 +8,7 @@ import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from ..projection.solver import checked_load
-from ..sources.base import Source, as_source
+from ..sources.base import Source, as_source, checked_load
 from .integrals import pair
 from .richer import RicherProblem
 
@@ -56,6 +55,11 @@ def of_load(source: Source, richer: RicherProblem, field: int) -> Functional:
     derivative, space = fd.Cofunction(richer.space.dual()), richer.space[field]
     derivative.dat[field].data_wo[:] = checked_load(source, fd.FunctionSpace(richer.mesh, space.ufl_element()))
     return Functional(pair(derivative, richer.u), derivative, ufl.Form([]))
+
+
+def of_density(density: fd.Function, richer: RicherProblem, field: int) -> Functional:
+    """Integrate a field against a Function."""
+    return of_form(lambda u: fd.inner(density, u.subfunctions[field]) * fd.dx, richer)
 
 
 def of_form(goal: Callable[[fd.Function], ufl.Form], richer: RicherProblem) -> Functional:

@@ -6,12 +6,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 
 from ..cells.cells import cells_of
 from ..cells.nodes import Nodes, Space
-from ..parallel import total
+from ..parallel import anywhere, total
 
 #: The least degrees, in 1D, 2D and 3D, of the rule against which the user's is checked. They have 16, 49 and 122
 #: points; `scripts/benchmark.py goal_trust` has goals with jumps inside cells, for which they matter.
@@ -85,3 +86,9 @@ def to_cells(space: Space, values: np.ndarray) -> np.ndarray:
     sizes = np.abs(values).reshape(nodes.owned, space.block_size).sum(axis=1)
     counts = nodes.assemble(np.ones(nodes.of_cells.shape))
     return (nodes.share(sizes)[nodes.of_cells] / counts[nodes.of_cells]).sum(axis=1)
+
+
+def spread(comm: MPI.Comm, amount: float, shares: np.ndarray) -> np.ndarray:
+    """Divide an amount among the cells in proportion to their shares, or evenly if there are none."""
+    shares = shares if anywhere(comm, shares) else np.ones_like(shares)
+    return amount * (shares / total(comm, shares))

@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 from ..cells.cells import Cells
 from ..cells.nodes import Nodes, sum_by
 from ..cells.simplices import edge_lengths
-from ..sources.base import Source, format_point
+from ..sources.base import Source
 from ..sources.concentrated import concentrated_parts
+from ..sources.coordinates import format_point
 from .source_error import RESOLVED
 
 #: Points closer than this many rounding errors of their coordinates are the same; no cell gets smaller.
