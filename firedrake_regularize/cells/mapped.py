@@ -38,7 +38,7 @@ class MappedCells:
         self._count = len(cell_nodes(mesh.coordinates.function_space()))
 
         rule, samples = self.shape.quadrature(self.exact_degree(0)), self.shape.lattice(2 * self._basis.degree - 1)
-        straight = self.shape.polynomials(samples, 1) @ np.linalg.inv(self.shape.polynomials(self.shape.corners, 1))
+        straight = self._straight(samples)
         self.volumes, self.diameters, self.bulges = np.empty((3, len(self)))
         self._boxes = np.empty((len(self), 2, self.dim))
         for block in batches(len(self)):
@@ -57,6 +57,10 @@ class MappedCells:
 
     def _geometry(self, cells: np.ndarray | slice) -> np.ndarray:
         return self.points.take(self._nodes[: len(self)][cells] if isinstance(cells, slice) else self._nodes[cells], 0)
+
+    def _straight(self, where: np.ndarray) -> np.ndarray:
+        """Give the weights of a cell's corners at points of the cell with straight edges."""
+        return self.shape.polynomials(where, 1) @ np.linalg.inv(self.shape.polynomials(self.shape.corners, 1))
 
     def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Give the coordinates of some cells' vertices."""
@@ -136,6 +140,13 @@ class MappedCells:
         means /= np.bincount(vertices.ravel(), minlength=len(means)).clip(min=1)[:, None]
         angles = np.linalg.norm(means[vertices] - planes, axis=2).max(axis=1)
         return 0.5 * angles[: len(self)] * self.diameters
+
+    def reach_at(self, cells: np.ndarray, where: np.ndarray) -> np.ndarray:
+        """Give the `reach` at one point of each of some cells. A side that is straight has none."""
+        if self.shape.dim < self.dim:
+            return self.reach[cells]
+        bends = self.positions(cells, where[:, None]) - self._straight(where[:, None]) @ self.corners(cells)
+        return np.minimum(self.reach[cells], np.linalg.norm(bends[:, 0], axis=1) / 4)
 
     @cached_property
     def tree(self) -> BoxTree:

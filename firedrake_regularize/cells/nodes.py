@@ -82,6 +82,11 @@ def cell_function(mesh: fd.MeshGeometry, values: np.ndarray, name: str) -> fd.Fu
     return function
 
 
+def discontinuous_space(mesh: fd.MeshGeometry, degree: int) -> Space:
+    """Give the discontinuous Lagrange space of any mesh."""
+    return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)
+
+
 def shaped_space(space: Space, shape: tuple[int, ...]) -> Space:
     """Give the space of vectors or tensors whose components lie in a scalar space; it has the same nodes."""
     if len(shape) == 1:

@@ -89,7 +89,7 @@ class Domain:
         ties = distances <= shifts[which] + self._slack
         which, near, where = which[ties], near[ties], where[ties]
         reach = np.zeros(len(points))
-        np.maximum.at(reach, which, self._reach[near])
+        np.maximum.at(reach, which, self._reach[near] if isinstance(cells, Cells) else cells.reach_at(near, where))
         within = shifts <= reduce(cells.comm, reach, MPI.MAX) + self._slack
         inside = within | (shifts <= allowed)
         if self._geometry is not None and isinstance(cells, Cells):

@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..cells.cells import cells_of, notes, stratum
+from ..cells.cells import cells_of, notes, peculiarity, stratum
 from ..parallel import anywhere
 
 FACET_LABEL = "Face Sets"
@@ -95,7 +95,7 @@ def _held_by(condition: fd.DirichletBC) -> set[Any]:
         held = condition.nodes
     except LookupError:  # Firedrake knows no such id, and `boundary_ids` will say so
         return declared
-    known = {WHOLE_BOUNDARY, *label_ids(space.mesh(), FACET_LABEL)}
+    known = {WHOLE_BOUNDARY, *label_ids(space.mesh(), FACET_LABEL), *(("bottom", "top") if space.extruded else ())}
 
     def holds(label: Any) -> bool:
         nodes = fd.bcs.BCBase(space, label).nodes
@@ -116,10 +116,12 @@ def boundary_ids(mesh: fd.MeshGeometry, region: Region | None) -> Boundary:
     """Turn ids, names and conditions into what `DirichletBC` takes. Collective."""
     given = [] if region is None else _leaves(region)
     parts = _leaves([boundary_of(part) if isinstance(part, fd.DirichletBC) else part for part in given])
-    others = [part for part in parts if part != WHOLE_BOUNDARY]
+    # The floor and the roof of an extruded mesh have names but no ids, and are no part of "on_boundary".
+    named = (WHOLE_BOUNDARY, "bottom", "top") if mesh.extruded else (WHOLE_BOUNDARY,)
+    others = [part for part in parts if part not in named]
     ids = _resolve(others, "boundary", label_ids(mesh, FACET_LABEL), names(mesh).boundaries) if others else set()
-    if len(others) == len(parts):
-        return _boundary(ids)
+    if len(others) == len(parts) or peculiarity(mesh):
+        return _boundary(ids | {part for part in parts if part in named})
     return _with_whole_boundary(mesh, ids) if ids else WHOLE_BOUNDARY
 
 

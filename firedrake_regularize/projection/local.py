@@ -12,7 +12,7 @@ from pyadjoint import annotate_tape, stop_annotating
 from ..cells.basis import basis_of
 from ..cells.cells import cell_nodes
 from ..cells.mapped import AnyCells
-from ..cells.nodes import Space, masses, shaped_space
+from ..cells.nodes import Space, discontinuous_space, masses, shaped_space
 from ..cells.search import batches
 from ..cells.stars import Stars
 from ..meshes.labels import Boundary, boundary_nodes
@@ -35,8 +35,8 @@ class LocalMethod:
     def __init__(self, cells: AnyCells, degree: int, positive: bool, boundary: Boundary, known: float) -> None:
         self._cells, mesh = cells, cells.mesh
         # The error is measured with functions of a higher degree, if the source has a load on them.
-        degrees = ("CG", degree), ("DG", 0 if positive else degree), ("CG", int(min(max(degree + 1, 3), known)))
-        spaces = [fd.FunctionSpace(mesh, *element) for element in degrees]
+        tests, richer = (fd.FunctionSpace(mesh, "CG", int(k)) for k in (degree, min(max(degree + 1, 3), known)))
+        spaces = [tests, discontinuous_space(mesh, 0 if positive else degree), richer]
         self._spaces = cache(lambda shape: [shaped_space(space, shape) for space in spaces])
         self._tests, self._target, self._richer = map(basis_of, spaces)
         self._stars, self._richer_stars = Stars(spaces[0]), Stars(spaces[2])

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from ..cells.nodes import Space
+from ..cells.basis import degree_of
+from ..cells.nodes import Space, discontinuous_space
 from ..cells.shapes import shape_of
 from ..diagnostics import whole_number
 from ..meshes.labels import Boundary, boundary_nodes
@@ -30,7 +31,7 @@ def least_test_degree(mesh: fd.MeshGeometry, name: str) -> int:
 def compatible_pair(mesh: fd.MeshGeometry, name: str, boundary: Boundary, test_degree: int | None) -> CompatiblePair:
     """Make the pair P0/(P1 + bubbles) or P1/P2, or either with Lagrange tests of a higher degree.
 
-    On cells that are products of simplices, P0 is tested with the first Lagrange elements that have a bubble.
+    On cells that are curved, or products of simplices, P0 is tested with the first Lagrange elements that have a bubble.
     """
     if name not in ("P0", "P1"):
         raise ValueError(f'pair must be "P0" or "P1", not {name!r}.')
@@ -41,9 +42,10 @@ def compatible_pair(mesh: fd.MeshGeometry, name: str, boundary: Boundary, test_d
             f'The pair "{name}" in {dim}D needs test_degree of at least {least}, not {test_degree}: '
             "a smaller test space does not determine the projection."
         )
-    if test_degree is None and name == "P0" and shape.factors == (dim,) and dim > 1:
+    straight = degree_of(mesh.coordinates.ufl_element()) == 1
+    if test_degree is None and name == "P0" and shape.factors == (dim,) and dim > 1 and straight:
         V_m = fd.FunctionSpace(mesh, fd.FiniteElement("CG", cell, 1) + fd.FiniteElement("Bubble", cell, dim + 1))
     else:
         V_m = fd.FunctionSpace(mesh, "CG", int(test_degree or least))
-    G_n = fd.FunctionSpace(mesh, "DG", 0) if name == "P0" else fd.FunctionSpace(mesh, "CG", 1)
+    G_n = discontinuous_space(mesh, 0) if name == "P0" else fd.FunctionSpace(mesh, "CG", 1)
     return CompatiblePair(name, G_n, V_m, boundary, boundary_nodes(V_m, boundary))

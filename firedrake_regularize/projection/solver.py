@@ -11,7 +11,7 @@ from pyadjoint import stop_annotating
 
 from ..cells.basis import degree_of
 from ..cells.mapped import any_cells
-from ..cells.nodes import Space, integral
+from ..cells.nodes import Space, discontinuous_space, integral
 from ..meshes.labels import Region, boundary_ids
 from ..meshes.supermesh import project_conservatively
 from ..parallel import lp_norm
@@ -136,7 +136,7 @@ class ProjectionSolver:
         }
         self._tuned = [name for name, value in self._options.items() if value is not None]
         self._methods: dict[Any, LocalMethod | MinimalMethod] = {}
-        self._indicator_space = fd.FunctionSpace(self.mesh, "DG", 0)
+        self._indicator_space = discontinuous_space(self.mesh, 0)
         duality_map(2 if p is None else p, self._cells.dim, norm)
         if positive not in (True, False):
             raise ValueError(f"positive must be True or False, not {positive!r}.")

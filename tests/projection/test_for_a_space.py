@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from domains import disk, disk_green, gradient_error, unit_mesh
 from firedrake import dot, dS, ds, dx, grad, inner
-from meshes_of_all_kinds import jittered
 from models import darcy, interior_penalty
 from pytest import approx
 
 import firedrake_regularize as fr
+from benchmarks.meshes import jittered
 
 PLACE = np.array([0.53, 0.46, 0.41])
 

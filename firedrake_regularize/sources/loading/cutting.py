@@ -50,12 +50,13 @@ def segment_spans(cells: Tiling, segments: np.ndarray) -> tuple[np.ndarray, ...]
         heights = cells.heights(near)
         # Slightly swollen cells leave no gaps; their overlaps are removed below.
         swelling = SLACK + 4 * cells.rounding / heights
-        ends = cells.barycentric(near, segments[real[which]]) + swelling[:, None]
-        start, stop = ends[:, 0], ends[:, 1]
+        ends = cells.barycentric(near, segments[real[which]])
+        start, stop = ends[:, 0] + swelling, ends[:, 1] + swelling
         with np.errstate(divide="ignore", invalid="ignore"):
-            crossing = start / (start - stop)
+            crossing, early = start / (start - stop), (swelling / (start - stop)).clip(-1, 1)
         enter = np.where(start < 0, np.where(stop < 0, 1, crossing), 0).max(axis=1)
-        leave = np.where(stop < 0, np.where(start < 0, 0, crossing), 1).min(axis=1)
+        # A segment that does not graze a facet leaves exactly there, since a test function may jump.
+        leave = np.where(stop < 0, np.where(start < 0, 0, crossing - early * (early < 1e-8)), 1).min(axis=1)
         inside = leave > enter
         batches.append((real[which[inside]], near[inside], enter[inside], leave[inside]))
     items, owners, enter, leave = map(np.concatenate, zip(*batches, strict=True))

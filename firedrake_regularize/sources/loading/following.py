@@ -17,8 +17,8 @@ from .integration import bisect
 
 #: A part is looked at once its edges are this short in reference coordinates, since it can then skip no cell.
 SHORT = 0.6
-#: A segment's part of this length may go to either of two cells. The load errs by the square of it.
-SHORTEST = 1e-6
+#: A segment's part of this length may go to either of two cells. A load that jumps there errs by as much.
+SHORTEST = 1e-11
 #: A triangle's part that lies in several cells is replaced by the points of a rule of this degree.
 DEGREE = 6
 

@@ -64,6 +64,8 @@ class Sampler:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         flat = points.reshape(-1, self.dim)
         values = np.empty((len(flat), *self._expression.ufl_shape))
+        if isinstance(self._expression, ufl.classes.Zero):  # which Firedrake does not interpolate
+            return np.zeros((*points.shape[:-1], values.shape[1]))
         size = 128 if len(flat) <= 8192 else 4096
         x = _slots(size, (self.dim,))
         if size not in self._kernels:

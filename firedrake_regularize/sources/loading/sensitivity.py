@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import has_type
 
 from ...cells.mapped import AnyCells, left_inverse
 from ...cells.nearest import nearest_in
@@ -51,12 +52,17 @@ def to_positions(source: "Concentrated", V: Space) -> Any:
     corners, plain = given[cut.items, :, : cells.dim], source._integrand(cells)
     slopes = left_inverse(corners[:, 1:] - corners[:, :1])
     slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
+    rise = None
+    if not isinstance(source._density, Values) and has_type(source._density, ufl.SpatialCoordinate):
+        rise = Sampler("density's gradient", ufl.grad(source._density), cells.mesh)
 
-    def integrand(corner: int, axis: int, rise: Any, pieces: np.ndarray, points: np.ndarray) -> tuple[Any, Any]:
+    def integrand(corner: int, axis: int, pieces: np.ndarray, points: np.ndarray) -> tuple[Any, Any]:
         density, where = plain(pieces, points)
         x = cells.unchart(cut.cells[pieces], source._chart(cells, pieces, points)[0])
         share = (corner == 0) + (x - corners[pieces, :1]) @ slopes[pieces, corner, :, None]
-        at_point = density * slopes[pieces, corner, axis, None, None] + (share * rise(x) if rise else 0)
+        at_point = density * slopes[pieces, corner, axis, None, None] + (
+            share * rise(x)[..., axis :: cells.dim] if rise else 0
+        )
         velocity = _velocity(cells, cut, pieces, x, where, axis)
         time = _STEP / np.abs(velocity).max(axis=2, keepdims=True).clip(min=_STEP / cells.extent)
         values = np.stack([at_point, *(weight * share * density / time for weight in _WEIGHTS)], axis=2)
@@ -66,10 +72,7 @@ def to_positions(source: "Concentrated", V: Space) -> Any:
 
     found, items = [], cut.items.repeat(pairing.basis.size)
     for axis, corner in itertools.product(range(cells.dim), range(given.shape[1])):
-        rise = None
-        if not isinstance(source._density, Values) and ufl.domain.extract_domains(source._density):
-            rise = Sampler("density's gradient", source._density.dx(axis), cells.mesh)
-        entries = source._integrate(pairing, partial(integrand, corner, axis, rise), extra=1)
+        entries = source._integrate(pairing, partial(integrand, corner, axis), extra=1)
         found.append(sparse(V, entries, np.ravel_multi_index((items, corner, axis), given.shape), given.size))
     return sum(found)
 
