@@ -27,8 +27,8 @@ class MixedMethod:
         self.comm, self._cells, self._duality, self._options = cells.comm, cells, duality, options
         basis = basis_of(pair.V_m)
         # One rule serves all terms, so it must be exact for the products of V_m and G_n too.
-        degree = max(quadrature_degree(duality.q, slope_degree(basis) + 1, basis.dim), basis.degree + 1)
-        degree = max(degree, cells.exact_degree(basis.degree + basis_of(pair.G_n).degree))
+        norms = quadrature_degree(duality.q, slope_degree(basis) + 1, basis.dim)
+        degree = cells.exact_degree(max(norms, basis.degree + 1))
         self._gradients = Gradients(cells, slice(None), basis, degree)
         self._weights = self._gradients.weights / cells.volumes[:, None]
         W = pair.V_m * pair.G_n

@@ -31,7 +31,7 @@ def least_test_degree(mesh: fd.MeshGeometry, name: str) -> int:
 def compatible_pair(mesh: fd.MeshGeometry, name: str, boundary: Boundary, test_degree: int | None) -> CompatiblePair:
     """Make the pair P0/(P1 + bubbles) or P1/P2, or either with Lagrange tests of a higher degree.
 
-    On cells that are curved, or products of simplices, P0 is tested with the first Lagrange elements that have a bubble.
+    On cells that are curved, or products of simplices, P0 is tested with the first Lagrange elements with a bubble.
     """
     if name not in ("P0", "P1"):
         raise ValueError(f'pair must be "P0" or "P1", not {name!r}.')

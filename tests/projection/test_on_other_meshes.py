@@ -49,7 +49,7 @@ def test_the_projection_solves_the_papers_equations(kind, pair, boundary):
     source, q = source_on(kind, mesh), 2 if kind in SOLID else 4
     found = fr.regularize(source, mesh, q / (q - 1), pair, boundary)
     r, f_n = found.residual, found.function
-    v, g, measure = fd.TestFunction(r.function_space()), fd.TestFunction(f_n.function_space()), dx(degree=10)
+    v, g, measure = fd.TestFunction(r.function_space()), fd.TestFunction(f_n.function_space()), dx(degree=14)
     left = fd.assemble((sum(z ** (q - 1) * w for z, w in zip(grad(r), grad(v), strict=True)) + f_n * v) * measure)
     defects = [
         left.dat.data_ro - source.load(r.function_space()).dat.data_ro,
