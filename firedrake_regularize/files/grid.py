@@ -78,8 +78,8 @@ class Grid:
         for index in np.flatnonzero(~np.isfinite(self.vertices).all(axis=1))[:1]:
             raise ValueError(f"{self.path}: the coordinates of vertex {index + 1} are not finite.")
         for block in self.blocks:
-            if ((block.corners < 0) | (block.corners >= len(self.vertices))).any():
-                raise ValueError(f"{self.path}: a cell refers to a vertex that the file does not define.")
+            for number in block.numbers[((block.corners < 0) | (block.corners >= len(self.vertices))).any(axis=1)][:1]:
+                raise ValueError(f"{self.path}: cell {number + 1} refers to a vertex that the file does not define.")
 
     @property
     def dimensions(self) -> list[int]:

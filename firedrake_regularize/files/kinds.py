@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -155,4 +156,6 @@ def check_systems(files: Iterable[tuple[FilePath, int, str | int | None]]) -> No
     if len(layers) > 1:
         from .features import sought
 
-        check_same_system((path, read_features(path, sought(n), part).system) for path, n, part in layers)
+        # Reading the files for their content gives the warnings, and once is enough.
+        with warnings.catch_warnings(action="ignore"):
+            check_same_system((path, read_features(path, sought(n), part).system) for path, n, part in layers)

@@ -210,6 +210,7 @@ def test_the_limits_hold(tmp_path, monkeypatch, suffix):
         ("a.geojson", '{"type": "Point", "coordinates": [1]}', "feature 1: this is not a readable geometry"),
         ("a.csv", 'WKT\n"POINT (1\n2)"\n"POINT (1 2"\n', "line 4: this is not a readable geometry"),
         ("a.csv", "WKT\nPOINT (1 2)\nPOINT Z (1 2 3)\n", "line 2: it has no z"),
+        ("a.geojson", '{"type": "FeatureCollection", "features": []}', "no geometry at all"),
         ("a.csv", "WKT\nSRID=4326;POINT (1 2)\n", "degrees of longitude"),
     ],
 )

@@ -139,6 +139,8 @@ def test_exodus_says_what_it_leaves_out_or_cannot_read(tmp_path):
     path, blocks = tmp_path / "a.e", [(1, "", "TRI3", np.add(TRIANGLES, 1))]
     with pytest.warns(fr.RegularizationWarning, match="node sets '5' are not read"):
         fr.read_mesh(exodus(path, POINTS, blocks, [(1, "", [1], [1])], ns_prop1=[5]))
+    with pytest.warns(fr.RegularizationWarning, match="side 3 of a triangle is read as its third edge"):
+        assert sizes(fr.read_mesh(exodus(path, POINTS, blocks, [(1, "", [2], [3])])))[2] == {1: 1}
     with pytest.raises(ValueError, match=r"a\.e: .*side set 1 refers to an element"):
         fr.read_mesh(exodus(path, POINTS, blocks, [(1, "", [3], [1])]))
     path.write_bytes(path.read_bytes()[:-20])

@@ -139,6 +139,8 @@ def test_an_swc_tree_joins_each_node_to_its_parent(read):
         ("a.swc", "1 1 0 0 0 1 -1\n1 1 1 0 0 1 1\n", None, "line 2: the node 1 is defined twice"),
         ("a.csv", "x,y,x2,y2\n0,0,1,1\n5,5,6,6\n", None, "each row seems to be a segment"),
         ("a.csv", "x0,y0,x1,y1,x2,y2\n0,0,1,0,1,\n", None, "line 2: column 'y2' is empty"),
+        ("a.csv", "0.5,0,1,0,1,2\nn/a,5,6,5\n", None, "line 2: column 1 has 'n/a'"),
+        ("a.txt", "1 2 3 4 5\n1 2 4 5\n", "x0,y0,x1,y1,_", "line 2: the row has 4 cells"),
         ("a.csv", "well,x,y\n1,0,0\n2,1,1\n", None, "line 2: the line '1' has only this vertex"),
         ("a.csv", "0.5,0,1,0,1,2\n0,0,1,0,1,2,3,3,4,4,5,5\n", None, "in 2D or in 3D"),
         ("a.csv", "0,0,1,0,1,2\n0,0,1,0,1\n", "x,y,...", "line 2: the row does not end in whole vertices"),

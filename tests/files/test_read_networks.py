@@ -206,13 +206,14 @@ def test_a_fracture_in_a_whole_mesh_is_chosen_by_its_group(tmp_path):
         ("a.vtk", POLYDATA.replace("7 9", "7"), "not a readable VTK file"),
         ("a.vtk", POLYDATA[: POLYDATA.index("LINES")], "has no lines"),
         ("a.vtk", "x,y\n1,2\n", "not a readable VTK file"),
+        ("a.vtk", POLYDATA.replace("3 0 1 2", "3 0 l 2"), "line 8: 'l' is not a number"),
         ("a.vtp", "<VTKFile>", "not a readable VTK file"),
         ("a.msh", "x,y\n1,2\n", "not a Gmsh mesh"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_damaged_file_gives_one_message_and_prints_nothing(tmp_path, capfd, name, text, message):
     (tmp_path / name).write_text(text)
-    with pytest.raises(ValueError, match=f"{name}: .*{message}"):
+    with pytest.raises(ValueError, match=f"{name}.*{message}"):
         fr.read_lines(tmp_path / name)
     assert capfd.readouterr() == ("", "")

@@ -52,6 +52,15 @@ def test_wells_are_never_joined_across_the_map(read, names):
         read(SCREENS.format("id", names), "total=rate")
 
 
+def test_a_well_on_several_rows_is_not_added_up_in_silence(read):
+    text = "well,x,y,top,bottom,q\nA,1,1,0,-2,6\nA,1,1,-5,-9,6\n"
+    with pytest.warns(fr.RegularizationWarning, match="each is read as a screen with a total of its own"):
+        read(text, "total=q")
+    assert total(read(text, "total=q,id=none")) == 12
+    with pytest.warns(fr.RegularizationWarning, match="line 3: .* added up. If column 'date' tells them apart"):
+        read("date,x,y,top,bottom,q\n2020-01-01,1,1,0,-2,6\n2020-02-01,1,1,0,-2,7\n", "total=q")
+
+
 def test_screens_that_look_like_depths_are_pointed_out(read):
     text = "x,y,screen_top,screen_bottom\n10,20,5,25\n70,20,2,12\n"
     with pytest.warns(fr.RegularizationWarning, match="z0=-screen_top,z1=-screen_bottom"):
@@ -80,6 +89,10 @@ def test_a_survey_follows_circular_arcs_from_its_wellhead(read, text, columns, w
     assert segments[1:, 0] == pytest.approx(segments[:-1, 1])
 
 
+def test_a_survey_can_be_flattened_onto_the_map(read):
+    assert read(survey("md,inc,azi"), "z=none").segments[-1, 1] == pytest.approx([200, 0])
+
+
 def test_several_surveys_share_a_table_and_each_has_its_total(read):
     rows = [f"A,0,0,0,{np.pi / 2},0,6", f"B,9,9,0,{np.pi / 2},{np.pi},1"]
     rows += [f"A,0,0,{np.pi},{np.pi / 2},{np.pi / 2},6", f"B,9,9,4,{np.pi / 2},{np.pi},1"]
@@ -102,6 +115,7 @@ def test_positions_come_before_angles_and_offsets_start_at_the_wellhead(read):
         ("md,inc,azi\n0,0,0\n9,0,0\n5,0,0", "line 4: the measured depth goes back"),
         ("md,inc,azi\n0,0,0\n9,-60,0", "line 3: a station needs an inclination from 0"),
         ("md,inc,azi\n0,0,0\n9,5,", "line 3: a station needs"),
+        ("x,y,z,md,inc\n1,1,0,0,0\n1,1,0,9,5", "no column for azimuth"),
         ("md,inc,azi\n0,0,0\n9,180,0", "line 3: the well turns back"),
         ("x,y,md,dip,azi\n1,1,0,-90,0\n1,1,9,-60,0", "a dip is measured up by some"),
         ("well,md,inc,azi\nA,0,0,0\nA,9,5,0\nB,0,0,0\nB,9,5,0", "each well needs the x and y of its wellhead"),

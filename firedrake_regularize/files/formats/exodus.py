@@ -59,6 +59,16 @@ def read_exodus(path: Path) -> Grid:
         key = block.dimension, group.id
         grid.groups[key] = np.append(block.numbers, grid.groups.get(key, block.numbers[:0]))
         grid.names |= {key: group.name} if group.name else {}
+    numbers = {number for name in data if name.startswith("side_ss") for number in np.unique(data[name]).tolist()}
+    if (
+        numbers == {3}
+        and len(axes) == 3
+        and dimension == 2
+        and any(re.fullmatch(r"TRI(ANGLE)?\d*", part.kind) for part in found)
+    ):
+        warn(
+            f"{path}: side 3 of a triangle is read as its third edge, as libMesh means it, and not as a shell's first."
+        )
     if any(part.curved for part in found):
         warn_straightened(path)
     if smaller := [part.group.name or str(part.group.id) for part in found if part.block.dimension < dimension]:

@@ -15,6 +15,7 @@ from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLUnstructuredGridRead
 
 from ..access import MAX_MESH_BYTES, check_unpacked, decode, reading, temporary_copy
 from ..grid import CORNERS, Array, Block, Grid, components, warn_straightened
+from ..tables.numerals import is_plain
 from ..tables.vocabulary import usual_roles
 
 _KIND = "VTK file"
@@ -41,8 +42,11 @@ def read_vtk(path: Path) -> Grid:
     pieces = re.findall(rb"<Piece\s[^>]*>", content)
     declared = (int(count) for piece in pieces for count in re.findall(rb"NumberOf\w+=.\s*(\d+)", piece))
     check_unpacked(path, 24 * sum(declared), MAX_MESH_BYTES)
-    with reading(path, _KIND), _raising_vtk_errors():
-        dataset = _dataset(path, content)
+    try:
+        with reading(path, _KIND), _raising_vtk_errors():
+            dataset = _dataset(path, content)
+    except ValueError as error:
+        raise _bad_number(path, content) or error from error.__cause__
     if dataset.GetNumberOfPoints() == 0:
         raise ValueError(f"{path}: the file has no points.")
     vertices = vtk_to_numpy(dataset.GetPoints().GetData()).astype(float)
@@ -52,17 +56,30 @@ def read_vtk(path: Path) -> Grid:
         arrays += _arrays(dataset.GetCellData(), dataset.GetNumberOfCells(), on_vertices=False)
     # VTK trusts the vertex numbers, so they are checked before it follows them.
     grid = Grid(path, vertices, [Block("", *cells) for _, *cells in stored], arrays, in_pieces=len(pieces) > 1)
-    curved = [kind for kind, _, _ in stored if not model.vtkCellTypeUtilities.IsLinear(kind)]
-    straighten = any(model.vtkCellTypeUtilities.GetDimension(kind) == 3 for kind in curved)
+    with reading(path, _KIND), _raising_vtk_errors():
+        curved = [kind for kind, _, _ in stored if not model.vtkCellTypeUtilities.IsLinear(kind)]
+        straighten = any(model.vtkCellTypeUtilities.GetDimension(kind) == 3 for kind in curved)
+        grid.blocks = [_block(dataset, *cells, straighten) for cells in stored]
     if straighten:
         warn_straightened(path)
-    with reading(path, _KIND), _raising_vtk_errors():
-        grid.blocks = [_block(dataset, *cells, straighten) for cells in stored]
     ghosts = dataset.GetPointData().GetArray("vtkGhostType")
     if not dataset.GetNumberOfCells() and ghosts is not None:
         own = np.flatnonzero(vtk_to_numpy(ghosts) == 0)
         grid.blocks = [Block("vertex", own[:, None], own)]
     return grid
+
+
+def _bad_number(path: Path, content: bytes) -> ValueError | None:
+    """Find the line of a word among the numbers of a text file, which VTK's own complaint does not give."""
+    if re.search(rb'(?i)[\r\n]BINARY\s|<AppendedData|format="binary"', content) or b"vtk" not in content[:500].lower():
+        return None
+    # The second line of a legacy file is its title.
+    for number, line in enumerate(decode(content).split("\n")[2:], start=3):
+        words = re.sub("<[^>]*>", " ", line).split()
+        wrong = [word for word in words if not (is_plain(word) or word.lower().lstrip("-") in ("nan", "inf"))]
+        if wrong and words[0][0] in "+-.0123456789":
+            return ValueError(f"{path}, line {number}: {wrong[0][:40]!r} is not a number.")
+    return None
 
 
 def _stored_cells(dataset: Any) -> list[tuple[int, np.ndarray, np.ndarray]]:

@@ -37,7 +37,7 @@ class Choice:
     @property
     def axes(self) -> int:
         """The number of axes before the first that the user set to none."""
-        dropped = [role[0] for role, name in self.assigned.items() if name is None and is_coordinate(role)]
+        dropped = [axis for axis in AXES if self.assigned.get(axis, "") is None]
         return min(map(AXES.index, dropped), default=len(AXES))
 
 

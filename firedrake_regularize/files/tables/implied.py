@@ -8,7 +8,7 @@ from ...diagnostics import warn
 from ..access import LOG
 from .choice import Choice
 from .columns import Assignment
-from .table import GAPS, Table
+from .table import GAPS, Table, filled_length
 from .vocabulary import AXES, ENDS, STARTS
 
 _SEGMENTS = {4: STARTS[:2] + ENDS[:2], 6: STARTS + ENDS}
@@ -35,7 +35,7 @@ def without_box(table: Table) -> Table:
 
 
 def _lengths(table: Table) -> np.ndarray:
-    return np.array([sum(cell not in GAPS for cell in row.cells) for row in table.rows])
+    return np.array(list(map(filled_length, table.rows)))
 
 
 def _repeated(table: Table, names: list[str]) -> list[str]:

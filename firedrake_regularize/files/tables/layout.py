@@ -10,7 +10,7 @@ from ..access import LOG, MAX_TABLE_BYTES, FilePath, checked_path
 from .choice import Choice
 from .numerals import UNSAVED, as_text, is_number
 from .rows import SPACES, Row, is_geometry, text_rows
-from .table import GAPS, Table, place_of
+from .table import Table, filled_length, place_of
 from .vocabulary import folded, is_coordinate, is_position, is_unit, usual_roles
 from .workbook import WORKBOOKS, workbook_rows
 
@@ -45,7 +45,7 @@ def read_table(
         data = [row for row in data if row.line not in lines]
     if not data:
         raise ValueError(f"{path}: the table has no rows of numbers.")
-    if choice.repeats or (ragged and header is None and _lists_vertices(data)):
+    if choice.repeats or (ragged and header is None and not choice.places and _lists_vertices(data)):
         return Table(path, None, _padded(path, data), separator, decimal)
     return Table(path, *_rectangular(path, header, data, separator), separator, decimal)
 
@@ -150,17 +150,13 @@ def _is_rule(row: Row) -> bool:
     return all(isinstance(cell, str) and not cell.strip("-=:+_") for cell in row.cells)
 
 
-def _length(row: Row) -> int:
-    return max((i + 1 for i, cell in enumerate(row.cells) if cell not in GAPS), default=0)
-
-
 def _lists_vertices(rows: list[Row]) -> bool:
-    lengths = set(map(_length, rows))
-    return len(lengths) > 1 and min(lengths) >= 4 and all(_count_numbers(row) == _length(row) for row in rows)
+    lengths = set(map(filled_length, rows))
+    return len(lengths) > 1 and min(lengths) >= 4 and all(is_number(row.cells[filled_length(row) - 1]) for row in rows)
 
 
 def _padded(path: Path, rows: list[Row]) -> list[Row]:
-    width = max(map(_length, rows))
+    width = max(map(filled_length, rows))
     if width * len(rows) > MAX_TABLE_BYTES:
         raise ValueError(f"{path}: filled out to its longest row, the table is over {MAX_TABLE_BYTES:,} cells.")
     return [row._replace(cells=(row.cells + [""] * width)[:width]) for row in rows]

@@ -8,7 +8,7 @@ from ...diagnostics import warn
 from ..access import listed
 from .columns import Assignment, Column
 from .table import Table
-from .vocabulary import names_a_well, screen_end
+from .vocabulary import names_a_screen, names_a_well, screen_end
 
 
 def group_column(table: Table, roles: Assignment) -> Column | None:
@@ -62,21 +62,22 @@ def joined_rows(groups: np.ndarray) -> np.ndarray:
 
 def check_vertices(table: Table, roles: Assignment, group: Column | None) -> None:
     """Refuse to join rows that are each a whole well or segment, under names that do not say all."""
-    if "id" in roles.given or (group and len(set(table.texts(group.position))) < len(table.rows)):
+    grouped = group and len(set(table.texts(group.position))) < len(table.rows)
+    if grouped or "id" in roles.given or roles.has("md"):
         return
-    ends = [role for role in ("x1", "x2") if roles.has(role)]
-    if ends:
-        far = {axis: column for axis in "xyz" if (column := roles.column(axis + ends[0][1]))}
-        near = {axis: column for axis in far if (column := roles.column(axis))}
-        hint = [f"{axis}{end}={roles.spelling(c.position)}" for end in (0, 1) for axis, c in (near, far)[end].items()]
-        _refuse(table, "a segment", f"to {','.join(hint)} if it is")
+    near = {axis: column for axis in "xyz" if (column := roles.column(axis))}
+    for end in () if "x" in roles.given else "12":
+        if near and all(roles.has(axis + end) for axis in list(near)[:2]):
+            far = {axis: column for axis in near if (column := roles.column(axis + end))}
+            hint = [f"{axis}{n}={roles.spelling((near, far)[n][axis].position)}" for n in (0, 1) for axis in far]
+            _refuse(table, "a segment", f"to {','.join(hint)} if it is")
     free = [i for i, role in enumerate(roles.usual) if roles.numeric[i] and role in (None, "z0", "z1")]
     tops, bottoms = ([i for i in free if screen_end(roles.names[i]) == end] for end in (0, 1))
     if tops and bottoms:
         top, bottom = roles.spelling(tops[0]), roles.spelling(bottoms[0])
         hint = [f"to z0={top},z1={bottom} for elevations", f"to z0=-{top},z1=-{bottom} for depths below z = 0"]
         _refuse(table, "a well with a screen", ", ".join(hint))
-    if not roles.has("z") and (roles.has("z0") or roles.has("z1")):
+    if any(names_a_screen(roles.names[i]) for i in tops + bottoms):
         _refuse(table, "a well with a screen", "to the columns of both its ends, z0 and z1")
 
 

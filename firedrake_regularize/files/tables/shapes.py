@@ -11,7 +11,7 @@ from .implied import assign, without_box
 from .polylines import check_vertices, group_column, joined_rows, row_groups
 from .surveys import check_measured_depth, follows_angles, from_wellheads, survey_segments
 from .table import Table
-from .vocabulary import AXES, ENDS, STARTS, is_coordinate, screen_end
+from .vocabulary import AXES, ENDS, STARTS, SURVEY, is_coordinate, is_time, screen_end
 
 Pieces = tuple[np.ndarray, np.ndarray]
 
@@ -20,14 +20,30 @@ def table_pieces(table: Table, dimension: int, choice: Choice) -> Pieces:
     """Give the corners of a table's points (0), segments (1) or triangles (2), and their weights."""
     table = without_box(table) if dimension == 2 else table
     roles = assign(table, choice, dimension)
-    figures = (_points, _segments, _triangles)[dimension](table, roles)
+    if dimension == 1:
+        figures = _segments(table, roles, choice.axes)
+    else:
+        figures = _triangles(table, roles) if dimension else _points(table, roles)
     if not choice.places:
         read = [column.position for column in figures.used.values()]
         # On a map a well is a point, whatever its screen. Of several columns for z, the one called z is meant.
         spared = ("z", "z0", "z1") if dimension == 0 else ("z",) if "z" in figures.used else ()
         unused = [i for i, role in enumerate(roles.usual) if is_coordinate(role) and role not in spared]
         point_out_unused(table, roles, [i for i in unused if i not in read])
+    _point_out_series(table, roles, figures)
     return figures.corners, weights(table, roles, figures)
+
+
+def _point_out_series(table: Table, roles: Assignment, figures: Figures) -> None:
+    """Warn of a table that lists each source again for each date, since its rows are added up."""
+    times = [i for i in roles.spare() if is_time(roles.names[i]) and len(set(table.texts(i))) > 1]
+    if times:
+        first = np.unique(figures.corners, axis=0, return_index=True)[1]
+        for row in np.delete(figures.rows[:, 0], first)[:1]:
+            warn(
+                f"{table.place(row)}: this source is in an earlier row too, and the two are added up. "
+                f"If {table.label(times[0])} tells them apart, keep the rows of one time."
+            )
 
 
 def _one_a_row(corners: np.ndarray, used: dict[str, Column]) -> Figures:
@@ -40,7 +56,7 @@ def _points(table: Table, roles: Assignment) -> Figures:
     return _one_a_row(stack(table, list(used.values()))[:, None], used)
 
 
-def _segments(table: Table, roles: Assignment) -> Figures:
+def _segments(table: Table, roles: Assignment, axes: int) -> Figures:
     if roles.has("x0"):
         vertices, counts, used = _listed_vertices(table, roles, least=2)
         rows, starts = np.nonzero(np.arange(1, vertices.shape[1]) < counts[:, None])
@@ -48,13 +64,14 @@ def _segments(table: Table, roles: Assignment) -> Figures:
     if roles.has("z0") and roles.has("z1"):
         used = coordinates(table, roles, ("x", "y", "z0", "z1"), required=4)
         return screens(table, roles, stack(table, [used["x"], used["y"]]), used)
-    if not roles.has("azimuth"):
+    if not any(map(roles.has, SURVEY)):
         coordinates(table, roles, AXES)  # A missing x is the first thing to say.
     group = group_column(table, roles)
     check_vertices(table, roles, group)
     groups = row_groups(table, group)
     if follows_angles(table, roles, groups):
         figures = survey_segments(table, roles, groups)
+        figures = figures._replace(corners=figures.corners[:, :, :axes])
     else:
         used, pairs = coordinates(table, roles, AXES), joined_rows(groups)
         check_measured_depth(table, roles, pairs)
@@ -78,6 +95,12 @@ def screens(table: Table, roles: Assignment, positions: np.ndarray, used: dict[s
         warn(
             f"{table.place()}: every top is below its bottom, as if they were depths, and they are read as z. "
             f"Set the columns option to z0=-{top},z1=-{bottom} or z0={top},z1={bottom}."
+        )
+    labels = [] if "id" in roles.given else [table.texts(i) for i in roles.candidates("id")]
+    if roles.given.get("total") and labels and all(len(set(texts)) < len(texts) and all(texts) for texts in labels):
+        warn(
+            f"{table.place()}: a well has several rows, and each is read as a screen with a total of its own. "
+            "Set the columns option to id=none to confirm that."
         )
     return _one_a_row(np.stack([np.column_stack([positions, end]) for end in ends.T], axis=1), used)
 

@@ -19,16 +19,14 @@ _DOWN = np.array([0.0, 0.0, -1.0])
 
 def follows_angles(table: Table, roles: Assignment, groups: np.ndarray) -> bool:
     """Tell whether only the angles say where the wells go, since x and y are absent or the wellhead's."""
-    names = [words(name) for name in roles.names]
-    if not roles.has("azimuth") or not (roles.has("inclination") or ["dip"] in names):
+    tilted = roles.has("inclination") or ["dip"] in map(words, roles.names)
+    if not tilted or not (roles.has("azimuth") or roles.has("md")):
         return False
     pairs = joined_rows(groups)
     moving = [axis for axis in AXES if (c := roles.column(axis)) and _varies(values(table, c, gaps=True), pairs)]
-    if "x" in moving or "y" in moving:
+    if "x" in moving or "y" in moving or (moving and not roles.has("inclination")):
         return False
     if not roles.has("inclination"):
-        if moving:
-            return False
         raise ValueError(
             f"{table.place()}: a dip is measured up by some programs and down by others. "
             "Give the inclination from the vertical instead, with 0 for straight down."
@@ -84,7 +82,7 @@ def _wellheads(table: Table, columns: list[Column | None], groups: np.ndarray) -
             numbers = values(table, column, gaps=True)
             heads[:, axis] = numbers[first]
             for row in first[np.isnan(numbers[first])][:1]:
-                raise ValueError(f"{table.place(row)}: {table.label(column.position)} is empty.")
+                raise ValueError(f"{table.place(row)}: {table.label(column.position)} has no number for the wellhead.")
             for row in np.flatnonzero(np.abs(numbers - numbers[first][groups]) > 0)[:1]:
                 raise ValueError(f"{table.place(row)}: the wellhead differs from that on the well's first row.")
     return heads
@@ -94,7 +92,7 @@ def survey_segments(table: Table, roles: Assignment, groups: np.ndarray) -> Figu
     """Follow each well from its wellhead by minimum curvature, which joins the stations by circular arcs."""
     depths = [Column(i) for i in roles.spare() if words(roles.names[i]) == ["depth"]]
     used = {"md": depths[0]} if depths and not roles.has("md") else coordinates(table, roles, ["md"])
-    used |= {role: column for role in ("inclination", "azimuth") if (column := roles.column(role))}
+    used |= coordinates(table, roles, ["inclination", "azimuth"], required=2)
     depth, directions = values(table, used["md"]), _directions(table, used["inclination"], used["azimuth"])
     pairs, first = joined_rows(groups), np.unique(groups, return_index=True)[1]
     lengths = np.diff(depth[pairs]).ravel()

@@ -112,6 +112,11 @@ def _fault(cell: str, found: dict[str, float]) -> str:
     return f"has {cell[:40]!r}, which is not a finite number"
 
 
+def filled_length(row: Row) -> int:
+    """Count a row's cells up to the last that holds anything."""
+    return max((i + 1 for i, cell in enumerate(row.cells) if cell not in GAPS), default=0)
+
+
 def place_of(path: Path, row: Row) -> str:
     """Name a file and a row of it for a message."""
     return f"{path}, {'row' if path.suffix.lower() in WORKBOOKS else 'line'} {row.line}"

@@ -133,7 +133,8 @@ def _role(name: list[str], first: int = 0) -> str | None:
                     return f"{axis}{max(int(rest) - first, 0)}"
                 if rest in _START_WORDS | _END_WORDS and name != ["by"]:
                     return axis + ("0" if rest in _START_WORDS else "1")
-                if rest in _HEAD_WORDS:
+                # The elevation of the surface is known all along a line, and not only at a wellhead.
+                if rest in _HEAD_WORDS and not (rest == "surface" and spelling.startswith("elev")):
                     return f"wellhead_{axis}"
     return None
 
@@ -147,12 +148,22 @@ def names_a_well(name: str) -> bool:
     return _stem("".join(words(name))) in _WELLS
 
 
+def names_a_screen(name: str) -> bool:
+    """Tell whether a column is about a well's screen, as the bottom of a river is not."""
+    return _SCREEN.search("".join(words(name))) is not None
+
+
 def screen_end(name: str) -> int | None:
     """Give 0 if a name suggests the upper end of a well's screen, and 1 if it suggests the lower."""
     found = {_SCREEN.sub("", word).replace("depth", "") for word in words(name)}
     if found & (_TOPS | {"from"}):
         return 0
     return 1 if found & (_BOTTOMS | {"to"}) else None
+
+
+def is_time(name: str) -> bool:
+    """Tell whether a column is a date or a stress period."""
+    return bool({"date", "time", "datetime", "year", "month", "period", "per", "kper"} & set(words(name)))
 
 
 def in_degrees(name: str) -> bool:
