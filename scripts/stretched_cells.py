@@ -57,15 +57,19 @@ def true_error(source: fr.Source, result: fr.Regularization) -> float:
     return float(np.sqrt(2 * squares[1] - squares[0]))
 
 
-def compare(name: str, tol: float | None = None) -> Comparison:
-    """Regularize a case in both ways, with p = 2 and the paper's test space."""
+def compare(name: str, tol: float | None = None, bisect_to: float | None = None) -> Comparison:
+    """Regularize a case in both ways, with p = 2 and the paper's test space.
+
+    Bisection stops at the tolerance ``bisect_to``, by default the stretched mesh's error, and is scaled from there.
+    """
     source, dim, usual = case(name)
     mesh = fd.UnitSquareMesh(4, 4) if dim == 2 else fd.UnitCubeMesh(3, 3, 3)
     options = {"p": 2, "dirichlet": "on_boundary", "progress": False}
     stretched = fr.regularize(source, mesh, tol=tol or usual, refiner=fr.MetricRefiner(), **options)
     error = true_error(source, stretched)
     # In 3D the true error of a bisected mesh that fine is too costly to measure, so it stops earlier.
-    bisected = fr.regularize(source, mesh, tol=error if dim == 2 else max(error, 0.07), **options)
+    bisect_to = bisect_to or (error if dim == 2 else max(error, 0.07))
+    bisected = fr.regularize(source, mesh, tol=bisect_to, **options)
     errors = error, true_error(source, bisected)
     # Under bisection the error falls like h^(1/2), and the cells grow like h^(1-d).
     factor = (errors[1] / errors[0]) ** (2 * (dim - 1))

@@ -1,12 +1,16 @@
 """Meshes and exact solutions that the tests share."""
 
+import math
 import os
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import pytest
+from FIAT import ufc_simplex
 from firedrake.mesh import plex_from_cell_list
 from netgen.occ import Circle, OCCGeometry, Sphere
+from ufl.domain import extract_unique_domain
 
 
 def fresh_environment(**variables):
@@ -16,6 +20,11 @@ def fresh_environment(**variables):
     crowded = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
     path = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), kept.get("PYTHONPATH")]))
     return kept | allowed | crowded | {"PYTHONPATH": path} | variables
+
+
+def on_ranks(*values):
+    """A case of a parametrized test that is repeated under MPI, as a whole test is if it is marked ``mpi``."""
+    return pytest.param(*values, marks=pytest.mark.mpi)
 
 
 def unit_mesh(dim, n, **options):
@@ -38,11 +47,50 @@ def ball(size=0.5, **options):
     return fd.Mesh(OCCGeometry(Sphere((0, 0, 0), 1)).GenerateMesh(maxh=size), **options)
 
 
+def corners(mesh):
+    """The vertices of this rank's cells, halo included, as ``[cell, vertex, axis]``."""
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    return points[mesh.coordinates.cell_node_map().values_with_halo]
+
+
+def by_cell(mesh, values):
+    """The DG0 Function with the values that a NumPy function has at the centres. It compiles nothing."""
+    function = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    function.dat.data_wo_with_halos[:] = values(corners(mesh).mean(axis=1).T)
+    return function
+
+
+def extent(mesh, kind="dx", label="everywhere"):
+    """The size and the centre of what ``dx``, ``ds`` or ``dS`` integrates over. It compiles nothing."""
+    simplices = corners(mesh)
+    if kind == "dx":
+        chosen = np.arange(len(simplices)) if label == "everywhere" else mesh.cell_subset(label).indices
+        simplices = simplices[chosen[chosen < mesh.cell_set.size]]
+    else:
+        facets = mesh.exterior_facets if kind == "ds" else mesh.interior_facets
+        chosen = np.arange(facets.set.size) if label == "everywhere" else facets.subset(label).indices
+        chosen = chosen[chosen < facets.set.size]
+        local = facets.local_facet_dat.data_ro.reshape(-1, facets.facet_cell.shape[1])[chosen, 0]
+        vertices = np.array(list(ufc_simplex(simplices.shape[2]).get_topology()[simplices.shape[2] - 1].values()))
+        simplices = simplices[facets.facet_cell[chosen, :1], vertices[local]]
+    edges = simplices[:, 1:] - simplices[:, :1]
+    sizes = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / math.factorial(edges.shape[1])
+    size = mesh.comm.allreduce(sizes.sum())
+    return [size, *mesh.comm.allreduce(sizes @ simplices.mean(axis=1)) / size]
+
+
+def moments(expression):
+    """The integrals of an expression times 1, each coordinate and each square of one, with a single kernel."""
+    x = fd.SpatialCoordinate(extract_unique_domain(expression))
+    weights = [1, *x, *(coordinate**2 for coordinate in x)]
+    choices = map(fd.Constant, np.eye(len(weights)))
+    return [fd.assemble(expression * fd.dot(choice, fd.as_vector(weights)) * fd.dx) for choice in choices]
+
+
 def two_layers(n=4, dim=2):
     """The unit square or cube, with subdomain 1 left of x = 1/2 and subdomain 2 right of it."""
     mesh = unit_mesh(dim, n)
-    x, space = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "DG", 0)
-    sides = [fd.Function(space).interpolate(fd.conditional(side, 1, 0)) for side in (x[0] < 0.5, x[0] > 0.5)]
+    sides = [by_cell(mesh, lambda x: x[0] < 0.5), by_cell(mesh, lambda x: x[0] > 0.5)]
     # A RelabeledMesh has read-only coordinates.
     return fd.Mesh(fd.Function(fd.RelabeledMesh(mesh, sides, [1, 2]).coordinates))
 
@@ -56,9 +104,9 @@ def with_facet_ids(n, ids, dim=2, sides=True):
     tests = {side + 1: lambda *x, side=side: x[side // 2] == side % 2 for side in range(2 * dim * sides)} | ids
     first = plex.getDepthStratum(0)[0]
     for facet in range(*plex.getHeightStratum(1)):
-        corners = points[plex.getTransitiveClosure(facet)[0][-dim:] - first]
+        places = points[plex.getTransitiveClosure(facet)[0][-dim:] - first]
         for label, test in tests.items():
-            if all(test(*corner) for corner in corners):
+            if all(test(*place) for place in places):
                 plex.setLabelValue("Face Sets", facet, label)
     return fd.Mesh(plex)
 

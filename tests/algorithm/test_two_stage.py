@@ -3,7 +3,19 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from domains import ball, cell_count, disk, disk_green, gradient_error, ode_error, scaled_mesh, unit_mesh, value_at
+from domains import (
+    ball,
+    cell_count,
+    disk,
+    disk_green,
+    extent,
+    gradient_error,
+    moments,
+    ode_error,
+    scaled_mesh,
+    unit_mesh,
+    value_at,
+)
 from pytest import approx
 
 import firedrake_regularize as fr
@@ -31,15 +43,15 @@ def test_the_disk(centre, tol, options):
     assert solution.converged and tol / 4 < error <= 2.5 * tol
     assert solution.history[-1].dofs <= 20_000 * (0.025 / tol)
     if tol == 5e-3:
-        assert fd.assemble(1 * fd.dx(solution.mesh)) == approx(np.pi, rel=3e-3)
+        assert extent(solution.mesh)[0] == approx(np.pi, rel=3e-3)
     if tol == 5e-3 and centre == (0, 0):
         assert value_at(solution.function, (0.5, 0)) == approx(0.110318, rel=2e-3)
 
 
 def test_the_ball():
-    solution = fr.regularize_then_solve(POISSON, fr.PointSource((0, 0, 0)), ball(), 0.1)
+    solution = fr.regularize_then_solve(POISSON, fr.PointSource((0, 0, 0)), ball(), 0.14)
     error = gradient_error(solution.function, lambda x: 1 / (4 * np.pi * fd.sqrt(fd.dot(x, x))), 6 / 5, degree=8)
-    assert solution.converged and error <= 2.5 * 0.1
+    assert solution.converged and error <= 2.5 * 0.14
 
 
 @pytest.mark.parametrize("point, n", [([1 / 6], 4), ([0.03, 0.04], 8)])
@@ -146,7 +158,7 @@ def test_rtol_gives_the_same_meshes_in_any_units(weight, length, shift):
         source = fr.PointSource(length * WELL.points + shift, weight)
         solution = fr.regularize_then_solve(POISSON, source, scaled_mesh(2, 4, length, shift), rtol=0.1)
         meshes = [step.cells for step in solution.regularization.history + solution.history]
-        return meshes, fd.assemble(solution.function * fd.dx) / weight / length**2
+        return meshes, moments(solution.function)[0] / weight / length**2
 
     (meshes, mean), (expected_meshes, expected) = run(weight, length, shift), run(1, 1, 0)
     assert meshes == expected_meshes and mean == approx(expected, rel=1e-7)

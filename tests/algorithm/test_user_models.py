@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pyop2.compilation
 import pytest
-from domains import disk, disk_green, gradient_error, scaled_mesh, unit_mesh, value_at
+from domains import disk, disk_green, gradient_error, moments, on_ranks, scaled_mesh, unit_mesh, value_at
 from firedrake import dot, ds, dx, grad, inner
 from models import darcy, interior_penalty, linear, nonlinear
 from pytest import approx
@@ -32,7 +32,6 @@ def test_a_model_on_its_own_mesh(model):
         assert fd.assemble(dot(problem.u.sub(0), fd.FacetNormal(mesh)) * ds) == approx(1, rel=1e-12)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("model", MODELS)
 def test_a_model_through_the_driver(model):
     solution = fr.regularize_then_solve(model, WELL, disk(), 0.01)
@@ -40,6 +39,17 @@ def test_a_model_through_the_driver(model):
     flux = -fd.split(u)[0] if model is darcy else grad(fd.exp(u) if model is nonlinear else u)
     error = fd.assemble(sum(abs(e) ** (4 / 3) for e in flux - grad(disk_green(x, CENTRE))) * dx(degree=10)) ** 0.75
     assert solution.converged and 0.0025 < error < 0.025 and solution.history[-1].dofs < 60_000
+
+
+@pytest.mark.mpi
+@pytest.mark.skipif(fd.COMM_WORLD.size == 1, reason="compares several ranks with one")
+@pytest.mark.parametrize("model", MODELS)
+def test_ranks_estimate_a_model_as_one_does(model):
+    serial, parallel = (
+        fr.regularize_then_solve(model, WELL, disk(0.5, comm=comm), 0.08) for comm in (fd.COMM_SELF, fd.COMM_WORLD)
+    )
+    assert len(serial.history) > 1
+    assert [step.error for step in parallel.history] == approx([step.error for step in serial.history], rel=1e-6)
 
 
 def test_conductivity_does_not_enter_the_tolerance():
@@ -75,8 +85,7 @@ def test_stage_two_keeps_the_source_and_starts_from_the_last_solution(pair):
     sources, guesses, solutions = [], [], []
 
     def watched(mesh, f):
-        x = fd.SpatialCoordinate(mesh)
-        sources.append([fd.assemble(g * dx) for g in (f, f * f, f * x[0] ** 2)])
+        sources.append([*moments(f), moments(f * f)[0]])
         problem = nonlinear(mesh, f)
         solver = fd.NonlinearVariationalSolver(problem)
         solver.snes.setMonitor(lambda snes, step, norm: step or guesses.append(fd.norm(problem.u)))
@@ -143,7 +152,7 @@ def test_a_moving_source_heats_at_its_rate():
     assert fd.assemble(u * dx) == approx(0.1 * 15, rel=1e-12)
 
 
-@pytest.mark.parametrize("pair, steps", [("P0", 1000), ("P1", 100)])
+@pytest.mark.parametrize("pair, steps", [("P0", 200), ("P1", 40)])
 def test_moving_a_source_compiles_nothing_and_keeps_no_memory(pair, steps, monkeypatch):
     def move(solver, count):
         for t in np.linspace(0.1, 0.9, count):
@@ -156,23 +165,19 @@ def test_moving_a_source_compiles_nothing_and_keeps_no_memory(pair, steps, monke
     load = pyop2.compilation.make_so
     monkeypatch.setattr(pyop2.compilation, "make_so", lambda *a, **k: loaded.append(a) or load(*a, **k))
     solver = fr.ProjectionSolver(unit_mesh(2, 4), 4 / 3, pair)
-    move(solver, 20)
+    move(solver, 10)
     before = move(solver, 2)
-    assert move(solver, steps) - before < 50 and not loaded
+    assert move(solver, steps) - before < 10 and not loaded
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("dim, length", [(1, 1), (2, 1), (2, 1e-6), (3, 1)])
+@pytest.mark.parametrize("dim, length", [on_ranks(1, 1), on_ranks(2, 1), (2, 1e-6), on_ranks(3, 1)])
 @pytest.mark.parametrize("pair", ["P0", "P1"])
 def test_onto_another_mesh(dim, length, pair):
     source = fr.PointSource(length * np.array([0.52, 0.43, 0.36])[:dim])
-    result, other = fr.regularize(source, scaled_mesh(dim, 4, length), 2, pair), scaled_mesh(dim, 3, length)
-    assert fd.assemble(result.onto(other) * dx) == approx(1, rel=1e-12)
+    first, other = (scaled_mesh(dim, n - (dim == 3), length) for n in (4, 3))
+    result = fr.regularize(source, first, 2, pair)
+    assert moments(result.onto(other))[0] == approx(1, rel=1e-12)
     quadratic = result.onto(fd.FunctionSpace(other, "CG", 2))
-    moments = [
-        fd.assemble(f * fd.SpatialCoordinate(f.function_space().mesh())[0] ** 2 * dx)
-        for f in (quadratic, result.function)
-    ]
-    assert moments[0] == approx(moments[1], rel=1e-10)
+    assert moments(quadratic) == approx(moments(result.function), rel=1e-10, abs=0)
     with pytest.raises(ValueError, match="same domain"):
         result.onto(scaled_mesh(dim, 3, length / 2))

@@ -5,7 +5,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import pytest
-from domains import river, unit_mesh, with_facet_ids
+from domains import on_ranks, river, unit_mesh, with_facet_ids
 from firedrake import dx, grad, inner
 from pytest import approx
 
@@ -78,9 +78,7 @@ CONDITIONS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.mpi] * ("pin" in name or "river" in name)) for name in CONDITIONS]
-)
+@pytest.mark.parametrize("name", [on_ranks(name) if "pin" in name or "river" in name else name for name in CONDITIONS])
 def test_test_functions_vanish_where_the_conditions_hold(name):
     (conditions, expected), mesh = CONDITIONS[name], with_facet_ids(4, {5: river})
     given = fr.regularize(WELLS, mesh, 2, dirichlet=conditions(fd.FunctionSpace(mesh, "CG", 1)))

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from domains import scaled_mesh, unit_mesh
+from domains import moments, on_ranks, scaled_mesh, unit_mesh
 from firedrake import dx, grad, inner
 from pytest import approx
 from reference_projections import PROJECTIONS
@@ -11,6 +11,7 @@ from reference_projections import PROJECTIONS
 import firedrake_regularize as fr
 
 WELL = fr.PointSource((0.52, 0.43))
+DIRECT = {"pc_type": "lu"}
 
 
 def values(result):
@@ -29,36 +30,41 @@ def test_reference_values(method, where, pair, q, fixed, estimate, integral, lea
     source = (fr.PointSource if np.ndim(where) == 1 else fr.LineSource)(where)
     mesh = unit_mesh(dim, 4 if dim == 3 else 8)
     result = fr.regularize(source, mesh, q / (q - 1), pair, "on_boundary" if fixed else None, method=method)
-    found = result.estimate, fd.assemble(result.function * dx), values(result).min(), values(result).max()
+    found = result.estimate, moments(result.function)[0], values(result).min(), values(result).max()
     assert found == approx((estimate, integral, least, greatest), rel=1e-6)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("norm", ["componentwise", "euclidean"])
+@pytest.mark.parametrize("norm", [on_ranks("componentwise"), "euclidean"])
 @pytest.mark.parametrize("pair, test_degree", [("P0", None), ("P0", 3), ("P1", None), ("P1", 3)])
 def test_the_result_solves_the_papers_equations(pair, test_degree, norm):
-    mesh, source = unit_mesh(2, 24), 7 * WELL + fr.LineSource([(0.3, 0.3), (0.4, 0.5)])
+    # Only the condensed method has a patch, which needs a mesh that is much larger than the source.
+    mesh, source = unit_mesh(2, 24 if pair == "P0" else 12), 7 * WELL + fr.LineSource([(0.3, 0.3), (0.4, 0.5)])
     result = fr.regularize(source, mesh, 4 / 3, pair, test_degree=test_degree, norm=norm)
     r, f_n = result.residual, result.function
     v, g = fd.TestFunction(r.function_space()), fd.TestFunction(f_n.function_space())
-    flux = inner(grad(r), grad(r)) * grad(r) if norm == "euclidean" else fd.as_vector([z**3 for z in grad(r)])
-    left = fd.assemble(inner(flux, grad(v)) * dx + f_n * v * dx)
-    assert left.dat.data_ro == approx(source.load(r.function_space()).dat.data_ro, abs=2e-7)
+    (a, b), euclidean = grad(r), fd.Constant(norm == "euclidean")  # one kernel serves both norms
+    flux = fd.as_vector([(a**2 + euclidean * b**2) * a, (b**2 + euclidean * a**2) * b])
+    left = fd.assemble(inner(flux, grad(v)) * dx + f_n * v * dx).dat.data_ro
+    assert left == approx(source.load(r.function_space()).dat.data_ro, abs=2e-7)
     assert fd.assemble(g * r * dx).dat.data_ro == approx(0, abs=1e-12)
-    assert result.estimate == approx(fd.assemble(inner(flux, grad(r)) * dx) ** 0.75)
+    # Since r is orthogonal to f_n, the left side gives ||r||^q for v = r.
+    assert result.estimate == approx(mesh.comm.allreduce(left @ r.dat.data_ro) ** 0.75)
     assert mesh.comm.allreduce(np.sum(result.indicators.dat.data_ro ** (4 / 3))) ** 0.75 == approx(result.estimate)
-    assert fd.assemble(f_n * dx) == approx(7 + np.sqrt(0.05), rel=1e-13)
+    assert moments(f_n)[0] == approx(7 + np.sqrt(0.05), rel=1e-13)
 
 
 @pytest.mark.parametrize("p", [2, 1.9, 1.5, 1.2, 1.1, 1.05])
-@pytest.mark.parametrize("dim, n", [(1, 40), (2, 24), (3, 3)])
+@pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("pair", ["P0", "P1"])
-def test_all_solvers_agree_down_to_p_near_one(pair, dim, n, p):
-    mesh, source = unit_mesh(dim, n), fr.PointSource((0.52, 0.43, 0.36)[:dim])
-    direct = fr.regularize(source, mesh, p, pair, method="mixed", solver_parameters={"pc_type": "lu"})
+def test_all_solvers_agree_down_to_p_near_one(pair, dim, p):
+    mesh = unit_mesh(dim, (40, 24 if pair == "P0" else 10, 3)[dim - 1])
+    source = fr.PointSource((0.52, 0.43, 0.36)[:dim])
+    # The mixed method compiles kernels for each rule of quadrature, so for P0 it skips some p on the way to 1.05.
+    mixed = pair == "P1" or (dim, p) not in ((1, 1.2), (1, 1.1), (2, 1.2))
+    direct = fr.regularize(source, mesh, p, pair, method="mixed" if mixed else None, solver_parameters=DIRECT)
     assert set(direct.iterations) == {1}
     assert_same(fr.regularize(source, mesh, p, pair), direct)
-    if pair == "P0":
+    if pair == "P0" and mixed:
         assert_same(fr.regularize(source, mesh, p, pair, method="mixed"), direct)
 
 
@@ -135,11 +141,10 @@ def test_the_default_exponent():
 @pytest.mark.mpi
 def test_sources_on_a_dirichlet_boundary_warn():
     mesh, doublet = unit_mesh(2, 4), fr.PointSource([(0.75, 0), (0.25, 0)], [1, -1])
-    x = fd.SpatialCoordinate(mesh)
     load = doublet.load(fd.FunctionSpace(mesh, "CG", 1)).dat.data_ro
     assert mesh.comm.allreduce(load @ mesh.coordinates.dat.data_ro[:, 0]) == approx(0.5)
     free = fr.regularize(doublet, mesh)
-    assert free.total == approx(0, abs=1e-14) and fd.assemble(free.function * x[0] * dx) > 0.3
+    assert free.total == approx(0, abs=1e-14) and moments(free.function)[1] > 0.3
     assert fr.regularize(doublet, mesh, dirichlet=4).estimate > 0
     with pytest.warns(fr.RegularizationWarning, match="2 out of 3 lies on the Dirichlet boundary"):
         fr.regularize(doublet + WELL, mesh, dirichlet=[3])

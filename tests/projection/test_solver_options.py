@@ -2,7 +2,7 @@
 
 import firedrake as fd
 import pytest
-from domains import unit_mesh
+from domains import on_ranks, unit_mesh
 from models import linear
 from pytest import approx
 
@@ -15,7 +15,7 @@ WELL = fr.PointSource((0.52, 0.43))
 @pytest.mark.parametrize(
     "key, value",
     [
-        pytest.param("ksp_tpye", "gmres", marks=pytest.mark.mpi),
+        on_ranks("ksp_tpye", "gmres"),
         ("snes_rtoll", 1e-3),
         ("snes_type", "newtontr"),
         ("mat_type", "baij"),
@@ -34,7 +34,7 @@ def test_an_option_without_effect_is_named_once(key, value):
     [
         {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
         {"pc_type": "cholesky", "mat_mumps_icntl_14": 50, "snes_rtol": 1e-9, "snes_max_it": 30},
-        pytest.param({"pc_type": "bjacobi", "sub": {"pc_type": "icc"}, "ksp_rtol": 1e-9}, marks=pytest.mark.mpi),
+        on_ranks({"pc_type": "bjacobi", "sub": {"pc_type": "icc"}, "ksp_rtol": 1e-9}),
         {"ksp_type": "gmres"},
     ],
 )

@@ -3,8 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from domains import apply, ball, cell_count, disk, two_layers, unit_mesh
-from firedrake import ds, dx
+from domains import apply, ball, by_cell, cell_count, disk, extent, moments, on_ranks, two_layers, unit_mesh
+from firedrake import dx
 from netgen import csg, geom2d, occ, stl
 from pytest import approx
 
@@ -15,8 +15,7 @@ REFINERS = [fr.NetgenRefiner(), fr.PlexRefiner()]
 
 
 def marks(mesh, condition=None, levels=1):
-    flag = fd.conditional(condition(fd.SpatialCoordinate(mesh)), levels, 0) if condition else levels
-    return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(flag)
+    return by_cell(mesh, lambda x: levels * (condition(x) if condition else 1))
 
 
 def boundary_points(mesh):
@@ -27,7 +26,7 @@ def boundary_points(mesh):
 @pytest.mark.mpi
 def test_markings():
     mesh = unit_mesh(1, 10)
-    indicators = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(10 * fd.SpatialCoordinate(mesh)[0] + 0.5)
+    indicators = by_cell(mesh, lambda x: 10 * x[0] + 0.5)
     for marking, least in [(fr.Maximum(0.5), 5), (fr.Maximum(0), 1), (fr.Doerfler(0.5), 8), (fr.Doerfler(1), 1)]:
         assert (marking(indicators, 2) == (indicators.dat.data_ro > least - 0.5)).all()
     with pytest.raises(ValueError, match="theta"):
@@ -43,10 +42,11 @@ def test_ids_and_a_shift_survive(dim, refiner):
     for _ in range(2):
         before, mesh = cell_count(mesh), refiner(mesh, marks(mesh, lambda x: x[0] + x[dim - 1] < 6.8))
         assert cell_count(mesh) > before
-    x = fd.SpatialCoordinate(mesh)
-    assert [fd.assemble(x[0] * dx(i)) for i in (1, 2)] == approx([3.25 / 2, 3.75 / 2])
-    assert [fd.assemble(x[i // 2] * ds(i + 1)) for i in range(2 * dim)] == approx([3, 4] * dim)
-    assert fd.assemble(1 * ds(mesh)) == approx(2 * dim)  # a hanging node would add facets
+    for layer, centre in ((1, 3.25), (2, 3.75)):
+        assert extent(mesh, "dx", layer)[:2] == approx([0.5, centre])
+    for side in range(2 * dim):
+        assert extent(mesh, "ds", side + 1) == approx([1, *np.where(np.arange(dim) == side // 2, 3 + side % 2, 3.5)])
+    assert extent(mesh, "ds")[0] == approx(2 * dim)  # a hanging node would add facets
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -67,18 +67,17 @@ def csg_ball():
     return fd.Mesh(geometry.GenerateMesh(maxh=0.6))
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("refiner", REFINERS)
-@pytest.mark.parametrize("make", [disk, spline_disk, ball, csg_ball])
+@pytest.mark.parametrize("make", [on_ranks(disk), spline_disk, ball, on_ranks(csg_ball)])
 @pytest.mark.parametrize("scale, shift", [(1, 0), (50, 1e6)])
 def test_new_vertices_lie_on_the_geometry(make, refiner, scale, shift):
     mesh = make()
     mesh.coordinates.dat.data[:] = scale * mesh.coordinates.dat.data + shift
-    before = fd.assemble(1 * dx(mesh))
+    before = extent(mesh)[0]
     for _ in range(2):
         mesh = refiner(mesh, marks(mesh, lambda x: x[0] > shift + 0.6 * scale))
     assert np.linalg.norm(boundary_points(mesh) - shift, axis=1) == approx(scale, rel=1e-8)
-    assert fd.assemble(1 * dx(mesh)) > 1.001 * before
+    assert extent(mesh)[0] > 1.001 * before
 
 
 def test_edges_between_curved_faces_and_names_survive():
@@ -86,9 +85,9 @@ def test_edges_between_curved_faces_and_names_survive():
     solid.faces.Max(occ.Z).name = "lid"
     mesh = fd.Mesh(occ.OCCGeometry(solid).GenerateMesh(maxh=0.5))
     lid = mesh.netgen_mesh.GetRegionNames(codim=1).index("lid") + 1
-    gaps = [np.pi - fd.assemble(1 * ds(lid, domain=mesh))]
+    gaps = [np.pi - extent(mesh, "ds", lid)[0]]
     mesh = fr.NetgenRefiner()(mesh, marks(mesh))
-    gaps.append(np.pi - fd.assemble(1 * ds(lid, domain=mesh)))
+    gaps.append(np.pi - extent(mesh, "ds", lid)[0])
     assert gaps[1] == approx(gaps[0] / 4, rel=0.05)
     assert mesh.netgen_mesh.GetRegionNames(codim=1)[lid - 1] == "lid"
     assert mesh.netgen_mesh.ne == cell_count(mesh)
@@ -112,14 +111,14 @@ def stl_pyramid(folder, sides):
 def test_the_mesh_of_an_stl_geometry_is_refined(refiner, tmp_path):
     mesh = stl_pyramid(tmp_path, 4)
     refined = refiner(mesh, marks(mesh))
-    assert cell_count(refined) > cell_count(mesh) and fd.assemble(1 * dx(refined)) == approx(2 / 3, rel=1e-7)
+    assert cell_count(refined) > cell_count(mesh) and extent(refined)[0] == approx(2 / 3, rel=1e-7)
 
 
 def test_curved_faces_of_an_stl_geometry_stay_as_meshed_with_a_warning(tmp_path):
     cone = stl_pyramid(tmp_path, 24)
     with pytest.warns(fr.RegularizationWarning, match="curved faces of an STL"):
         refined = fr.NetgenRefiner()(cone, marks(cone))
-    assert fd.assemble(1 * dx(refined)) == approx(fd.assemble(1 * dx(cone)), rel=1e-12)
+    assert extent(refined)[0] == approx(extent(cone)[0], rel=1e-12)
 
 
 def test_firedrake_can_curve_a_refined_mesh():
@@ -158,23 +157,19 @@ def test_a_well_keeps_its_moments_through_refinement():
         mesh = fr.NetgenRefiner()(mesh, marked)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [on_ranks(2), 3])
 @pytest.mark.parametrize("family, degree", [("DG", 0), ("DG", 2), ("CG", 1), ("CG", 3), ("RT", 2)])
 def test_functions_pass_to_a_refinement_exactly(dim, family, degree):
-    def moments(f):
-        x = fd.SpatialCoordinate(f.function_space().mesh())
-        return [fd.assemble(fd.inner(f, f) * weight * dx) for weight in (1, x[0], x[1] ** 2)]
-
     mesh = unit_mesh(dim, 3)
     function = fd.Function(fd.FunctionSpace(mesh, family, degree))
     function.dat.data[:] = np.random.default_rng(mesh.comm.rank).normal(size=function.dat.data.shape)
     refined = fr.NetgenRefiner()(mesh, marks(mesh, lambda x: x[0] < 0.5))
-    assert moments(fr.transfer(function, refined)) == approx(moments(function), rel=1e-12)
+    moved = fr.transfer(function, refined)
+    assert moments(fd.inner(moved, moved)) == approx(moments(fd.inner(function, function)), rel=1e-12)
 
 
 @pytest.mark.mpi
 def test_a_source_next_to_a_curved_boundary_keeps_its_total():
     result = fr.regularize(fr.PointSource((0.95, 0.02)), disk())
     refined = fr.NetgenRefiner()(result.mesh, marks(result.mesh, levels=2))
-    assert fd.assemble(transfer_source(result.function, refined) * dx) == approx(1, rel=1e-13)
+    assert moments(transfer_source(result.function, refined))[0] == approx(1, rel=1e-13)

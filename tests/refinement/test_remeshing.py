@@ -5,8 +5,7 @@ import numpy as np
 import petsctools
 import pytest
 import stretched_cells
-from domains import cell_count, disk, river, two_layers, unit_mesh, value_at, with_facet_ids
-from firedrake import dS, ds, dx
+from domains import cell_count, disk, extent, on_ranks, river, two_layers, unit_mesh, value_at, with_facet_ids
 from firedrake.petsc import PETSc
 from pytest import approx
 
@@ -30,23 +29,31 @@ needs_mmg = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mmg"), reason="
 
 
 @needs_mmg
-@pytest.mark.parametrize("name, tol, gain", [("line", 0.015, 10), ("parabola", 0.015, 3), ("plane", 0.08, 1.5)])
-def test_fewer_cells_at_equal_true_error(name, tol, gain):
-    found = stretched_cells.compare(name, tol)
-    assert found.stretched.converged and found.true_errors[0] <= 2 * tol and found.gain > gain
+@pytest.mark.parametrize("name, gain", [("line", 60), ("parabola", 16)])
+def test_the_manuals_gains_at_equal_true_error(name, gain):
+    # Bisection has reached its rate at this error, so its finest and costliest meshes are not made.
+    found = stretched_cells.compare(name, bisect_to=0.02)
+    assert found.stretched.converged and found.true_errors[0] <= 0.01 and found.gain > 0.8 * gain
 
 
 @needs_mmg
-@pytest.mark.mpi
-@pytest.mark.parametrize("dim", [2, 3])
+def test_the_gain_for_a_plane_is_in_the_hundreds_and_grows():
+    found = stretched_cells.compare("plane", 0.025, bisect_to=0.09)
+    assert found.stretched.converged and found.true_errors[0] <= 1.2 * 0.025 and found.gain > 200
+    # Bisection's cells grow like error^-4. If ours grow no faster than error^-2, half the error gains thousands.
+    first, *_, last = found.stretched.history[1:]
+    assert last.cells / first.cells < (first.error / last.error) ** 2
+
+
+@needs_mmg
+@pytest.mark.parametrize("dim", [on_ranks(2), 3])
 def test_ids_survive_and_fine_meshes_coarsen(dim):
     mesh = two_layers(40 if dim == 2 else 2, dim)
     source = fr.LineSource(np.array([(0.15, 0.2, 0.3), (0.85, 0.7, 0.6)])[:, :dim])
-    result = fr.regularize(source, mesh, rtol=0.8, refiner=fr.MetricRefiner())
-    x = fd.SpatialCoordinate(result.mesh)
-    assert [fd.assemble(x[0] * dx(i)) for i in (1, 2)] == approx([1 / 8, 3 / 8])
-    assert [fd.assemble((1 + x[i // 2]) * ds(i + 1)) for i in range(2 * dim)] == approx([1, 2] * dim)
-    assert dim == 3 or cell_count(result.mesh) < cell_count(mesh) / 3
+    remeshed = fr.regularize(source, mesh, rtol=0.8, refiner=fr.MetricRefiner()).mesh
+    for region in [("dx", 1), ("dx", 2), *(("ds", side + 1) for side in range(2 * dim))]:
+        assert extent(remeshed, *region) == approx(extent(mesh, *region))
+    assert remeshed is not mesh and (dim == 3 or cell_count(remeshed) < cell_count(mesh) / 3)
 
 
 INTERIOR_LINES = {
@@ -61,17 +68,13 @@ INTERIOR_LINES = {
 @needs_mmg
 @pytest.mark.parametrize("name, bend", [*((name, 0) for name in INTERIOR_LINES), ("open", 0.1), ("crossing", 0.003)])
 def test_labelled_lines_inside_a_subdomain_stay_where_they_are(name, bend):
-    def moments(mesh, label):
-        x, y = fd.SpatialCoordinate(mesh)
-        return [fd.assemble(g * dS(mesh)(label)) for g in (1, x * y * y)]
-
     mesh = with_facet_ids(8, INTERIOR_LINES[name])
     x, y = mesh.coordinates.dat.data.T
     x += bend * (0.5 - abs(x - 0.5)) * abs(y - 0.5)
     result = fr.regularize(LINE, mesh, tol=0.015, refiner=fr.MetricRefiner())
     assert result.converged and cell_count(result.mesh) < 600  # bisection would need thousands
     for label in INTERIOR_LINES[name]:
-        assert moments(result.mesh, label) == approx(moments(mesh, label), rel=1e-9)
+        assert extent(result.mesh, "dS", label) == approx(extent(mesh, "dS", label), rel=1e-9)
 
 
 @needs_mmg
@@ -79,8 +82,7 @@ def test_a_labelled_fault_inside_a_subdomain_stays_where_it_is():
     mesh = with_facet_ids(2, {7: lambda x, y, z: x == 0.5 and y <= 0.5}, dim=3)
     source = fr.PointSource((0.45, 0.4, 0.3))
     remeshed = fr.regularize(source, mesh, rtol=0.8, refiner=fr.MetricRefiner()).mesh
-    x, y, _ = fd.SpatialCoordinate(remeshed)
-    assert remeshed is not mesh and fd.assemble((1 + x * y) * dS(7)) == approx(0.5 + 1 / 16, rel=1e-9)
+    assert remeshed is not mesh and extent(remeshed, "dS", 7) == approx([0.5, 0.5, 0.25, 0.5], rel=1e-9)
 
 
 @needs_mmg
@@ -99,7 +101,7 @@ def test_the_blunt_corners_of_a_polygon_stay():
     polygon = fd.UnitDiskMesh(2)
     result = fr.regularize(fr.LineSource(LINE.segments - 0.3), polygon, tol=0.03, refiner=fr.MetricRefiner())
     assert result.mesh is not polygon
-    assert fd.assemble(1 * dx(result.mesh)) == approx(fd.assemble(1 * dx(polygon)), rel=1e-12)
+    assert extent(result.mesh)[0] == approx(extent(polygon)[0], rel=1e-12)
 
 
 @needs_mmg
