@@ -13,6 +13,7 @@ from .loop import Loop, State, refinable
 from .marking import Doerfler
 
 #: A leap aims at no more than this factor in the error, so that a far tolerance still gives a graded mesh.
+#: A greater one saves no more steps; `scripts/benchmark.py constants` counts them, and their unknowns.
 REACH = 3
 
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 #: Beyond these degrees, in 1D, 2D and 3D, a rule costs far more than it changes. Its weights are positive,
-#: so the rule still defines a norm on V_m.
+#: so the rule still defines a norm on V_m. `scripts/benchmark.py constants` measures the change.
 MAX_QUADRATURE_DEGREE = (80, 24, 12)
 
 

@@ -18,10 +18,12 @@ from ..parallel import largest, total
 from .duality import DualityMap
 from .linear import Options
 
-#: Added to every slope, relative to the largest. A floor tied to the size of the residual stalls.
+#: Added to every slope, relative to the largest, so that the matrix is regular where the flux underflows. A higher
+#: floor stalls, as does one tied to the residual; `scripts/benchmark.py constants` counts the solves for several.
 SLOPE_FLOOR = 1e-13
 
 #: An error below this fraction of the source is rounding: the source lies in G_n.
+#: `scripts/benchmark.py constants` measures the rounding of a load.
 ROUNDING = 1e-14
 
 

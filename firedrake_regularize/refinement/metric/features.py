@@ -9,6 +9,8 @@ from scipy.spatial import cKDTree
 from ...cells.simplices import edge_lengths
 from ...sources.loading.integration import bisect
 
+#: A source is cut into about this many pieces, among which the distance to its next bend is sought.
+#: `scripts/benchmark.py constants` counts the cells for other values of this and of the next.
 SAMPLES = 1500
 #: Pieces that meet at more than this angle, or whose densities differ by this fraction, form a corner.
 BEND = 0.3

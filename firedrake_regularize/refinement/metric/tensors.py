@@ -12,7 +12,8 @@ from ...parallel import reduce
 from ...sources.concentrated import Concentrated
 from .features import Feature, rims, subdivided
 
-#: How fast cells grow with their distance from the source.
+#: How fast cells grow with their distance from the source. Slower growth costs cells, and faster saves none.
+#: `scripts/benchmark.py constants` counts the cells for other values of this and of the next.
 GROWTH = 1.5
 #: A line or a surface is divided into this many zones, each with a width of its own.
 ZONES = 8
