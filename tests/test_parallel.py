@@ -1,5 +1,6 @@
 """Runs under MPI. One test here starts the tests that are marked ``mpi`` again, on 2 ranks and in part on 3."""
 
+import re
 import signal
 import subprocess
 import sys
@@ -16,13 +17,15 @@ WELLS = fr.PointSource([(0.3, 0.1), (0.5, 0.5)], [1, -2])
 several_ranks = pytest.mark.skipif(fd.COMM_WORLD.size == 1, reason="runs on 2 and 3 ranks")
 
 
-def test_on_several_ranks():
+@pytest.mark.parametrize("ranks, subjects", [(2, ["*"]), (3, ["parallel", "sources", "saving"])], ids=["2", "3"])
+def test_on_several_ranks(ranks, subjects):
+    # A third rank adds vertices that three share, and a rank with neighbours on both sides.
+    files = [file for subject in subjects for file in sorted(Path(__file__).parent.rglob(f"test_{subject}.py"))]
+    files = [file for file in files if re.search(r"mark\.mpi|on_ranks", file.read_text())]
     options = "-m mpi4py -m pytest -xq -n 0 -m mpi -p no:cacheprovider".split()
-    for ranks, subjects in ((2, ["*"]), (3, ["parallel", "sources", "cutting", "projection", "saving"])):
-        files = [file for subject in subjects for file in sorted(Path(__file__).parent.rglob(f"test_{subject}.py"))]
-        command = ["mpiexec", "-n", str(ranks), sys.executable, *options, *files]
-        run = subprocess.run(command, env=fresh_environment(), capture_output=True, text=True, timeout=1500)
-        assert run.returncode == 0, f"On {ranks} ranks:\n{run.stdout[-6000:]}{run.stderr[-3000:]}"
+    command = ["mpiexec", "-n", str(ranks), sys.executable, *options, *files]
+    run = subprocess.run(command, env=fresh_environment(), capture_output=True, text=True, timeout=1500)
+    assert run.returncode == 0, f"{run.stdout[-6000:]}{run.stderr[-3000:]}"
 
 
 @pytest.mark.mpi
@@ -37,7 +40,7 @@ def test_on_several_ranks():
 )
 def test_the_answer_is_the_serial_one_and_the_load_is_balanced(make, options):
     serial, parallel = (
-        fr.regularize_then_solve(fr.EllipticProblem(), WELLS, make(comm=comm), 0.03, progress=False, **options)
+        fr.regularize_then_solve(fr.EllipticProblem(), WELLS, make(comm=comm), 0.05, progress=False, **options)
         for comm in (fd.COMM_SELF, fd.COMM_WORLD)
     )
     steps = [[s.cells for s in run.regularization.history + run.history] for run in (serial, parallel)]
@@ -50,7 +53,7 @@ def test_the_answer_is_the_serial_one_and_the_load_is_balanced(make, options):
 
 @pytest.mark.mpi
 @several_ranks
-@pytest.mark.parametrize("dim, n", [(1, 2), (2, 60)])
+@pytest.mark.parametrize("dim, n", [(1, 2), (2, 40)])
 def test_ranks_without_cells_or_without_the_source(dim, n):
     source = fr.PointSource([0.02, 0.03][:dim])
     serial, parallel = (

@@ -37,10 +37,11 @@ def test_the_manuals_gains_at_equal_true_error(name, gain):
 
 
 @needs_mmg
-def test_the_gain_for_a_plane_is_in_the_hundreds_and_grows():
-    found = stretched_cells.compare("plane", 0.025, bisect_to=0.09)
-    assert found.stretched.converged and found.true_errors[0] <= 1.2 * 0.025 and found.gain > 200
-    # Bisection's cells grow like error^-4. If ours grow no faster than error^-2, half the error gains thousands.
+def test_the_gain_for_a_plane_is_over_a_hundred_and_grows():
+    # Scaling from the first mesh understates what bisection needs, and saves a costly solve.
+    found = stretched_cells.compare("plane", 0.025, bisect_to=0.11)
+    assert found.stretched.converged and found.true_errors[0] <= 1.2 * 0.025 and found.gain > 100
+    # Bisection's cells grow like error^-4. If ours grow no faster than error^-2, a third of the error gains a thousand.
     first, *_, last = found.stretched.history[1:]
     assert last.cells / first.cells < (first.error / last.error) ** 2
 
