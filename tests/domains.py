@@ -137,6 +137,12 @@ def disk_green(x, centre):
     return fd.ln((fd.dot(x, x) * fd.dot(y, y) - 2 * fd.dot(x, y) + 1) / fd.dot(x - y, x - y)) / (4 * np.pi)
 
 
+def norm_on_a_ball(radius, dim, p):
+    """The norm of a unit mass over test functions that vanish beyond a radius: that of its radial flux in L^p."""
+    sphere, power = 2 * (dim - 1) * np.pi, dim - (dim - 1) * p
+    return (sphere ** (1 - p) * radius**power / power) ** (1 / p)
+
+
 def gradient_error(function, exact, p, degree=12):
     """The error in the norm of W^{1,p} that is dual to the paper's."""
     mesh = function.function_space().mesh()

@@ -11,6 +11,14 @@ def linear(mesh, f):
     return fd.LinearVariationalProblem(inner(grad(u), grad(v)) * dx, f * v * dx, fd.Function(V), bc, restrict=True)
 
 
+def rod(mesh, f):
+    """Linear elements, the cheapest model with which to watch the loop."""
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    bc = fd.DirichletBC(V, 0, "on_boundary")
+    return fd.LinearVariationalProblem(inner(grad(u), grad(v)) * dx, f * v * dx, fd.Function(V), bc)
+
+
 def nonlinear(mesh, f):
     """Kirchhoff's transform exp(u) - 1 of the solution is Green's function."""
     V = fd.FunctionSpace(mesh, "CG", 2)

@@ -11,6 +11,7 @@ from domains import (
     extent,
     gradient_error,
     moments,
+    norm_on_a_ball,
     ode_error,
     scaled_mesh,
     unit_mesh,
@@ -85,10 +86,9 @@ def test_blind_points_and_doublets_in_the_square(points, weights):
 @pytest.mark.parametrize("pair", ["P0", "P1"])
 def test_near_the_critical_exponent_the_error_below_the_smallest_cell_counts(pair):
     result = fr.regularize(WELL, disk(), 1.9, pair, tol=0.7)
-    # Within a tenth of the smallest cell f_n is as good as absent, and the flux is that of the bare source.
-    radius = cells_of(result.mesh).diameters.min() / 10
-    unresolved = ((2 * np.pi) ** -0.9 * radius**0.1 / 0.1) ** (1 / 1.9)
-    assert result.converged and unresolved < 2 * 0.7
+    # Within a tenth of the smallest cell f_n is as good as absent, so the true error is at least the bare source's.
+    unresolved = norm_on_a_ball(cells_of(result.mesh).diameters.min() / 10, 2, 1.9)
+    assert result.converged and result.error <= 0.7 and unresolved < 2 * result.error
 
 
 def test_a_tolerance_beyond_double_precision_ends_with_advice():

@@ -52,3 +52,23 @@ def test_the_options_of_a_pde_that_nothing_read_are_named():
     warn_of_unused_options(solver, sound)
     with pytest.warns(fr.RegularizationWarning, match="pde_solver_parameters had no effect: ksp_rtoll[.]"):
         warn_of_unused_options(solver, options)
+
+
+def test_the_users_krylov_tolerance_and_limit_hold():
+    def solve(**options):
+        return fr.regularize(WELL, unit_mesh(2, 8), 2, solver_parameters=options)
+
+    usual, loose, short = solve(), solve(ksp_rtol=1e-2), solve(ksp_max_it=4)
+    assert max(loose.iterations) < max(usual.iterations) / 2 and max(short.iterations) == 4
+    assert [loose.estimate, short.estimate] == approx([usual.estimate] * 2, rel=1e-7)
+
+
+def test_a_linear_solver_that_diverges_is_named():
+    options = {"ksp_type": "richardson", "ksp_richardson_scale": 100}
+    with pytest.raises(fr.ProjectionError, match="DIVERGED_DTOL.*direct"):
+        fr.regularize(WELL, unit_mesh(2, 4), solver_parameters=options)
+
+
+def test_a_matrix_free_projection_is_refused():
+    with pytest.raises(ValueError, match="assembled matrices"):
+        fr.regularize(WELL, unit_mesh(2, 2), solver_parameters={"mat_type": "matfree"})
