@@ -58,4 +58,4 @@ class Doerfler:
                 enough = middle
             else:
                 too_high = middle
-        return (values >= TIE * enough) & (values > 0)
+        return values >= TIE * enough
