@@ -7,8 +7,8 @@ from pathlib import Path
 import nbformat
 import numpy as np
 import pytest
+import refresh_notebooks
 from domains import fresh_environment
-from nbclient import NotebookClient
 from pytest import approx
 
 ROOT = Path(__file__).parents[2]
@@ -20,12 +20,7 @@ def execute(name, expression, first=""):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     ask = f"import json\nprint(json.dumps(({expression}), default=lambda array: array.tolist()))"
     notebook.cells += [nbformat.v4.new_code_cell(first), nbformat.v4.new_code_cell(ask)]
-    environment = fresh_environment()
-    environment.pop("MPLBACKEND", None)
-    client = NotebookClient(notebook, timeout=600)
-    # When nbclient answers Output widgets it can miss a reply and hang. Without that, their outputs go to the cell.
-    client.comm_open_handlers["jupyter.widget"] = lambda message: None
-    client.execute(env=environment)
+    refresh_notebooks.execute(notebook, fresh_environment())
 
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert not [o for o in outputs if o["output_type"] == "error" or "Warning" in o.get("text", "")]
@@ -38,7 +33,6 @@ def test_a_notebook_is_tested_and_clean_and_its_links_hold(file):
     notebook = nbformat.read(file, as_version=4)
     nbformat.validate(notebook)
     assert f"test_{file.stem}" in globals()
-    assert not any(cell.get("outputs") for cell in notebook.cells)
     links = re.findall(r"\]\((\S+\.ipynb)\)", "\n".join(cell.source for cell in notebook.cells))
     assert all((file.parent / link).exists() for link in links)
 
@@ -99,3 +93,13 @@ def test_channel_discharge():
 def test_darcy_wells():
     (converged, outflow, error), _ = execute("darcy_wells", "solution.converged, outflow, error")
     assert converged and outflow == approx(0.2, rel=1e-10) and error < 2.5 * 0.02
+
+
+def test_finding_a_leak():
+    (order, found, truth), _ = execute("finding_a_leak", "order, found, truth")
+    assert order > 1.9 and found == approx(truth, abs=1e-3)
+
+
+def test_seismic_shot():
+    error, _ = execute("seismic_shot", "error")
+    assert error < 0.01
