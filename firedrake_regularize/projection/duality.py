@@ -31,8 +31,6 @@ def _power(values: np.ndarray, exponent: float) -> np.ndarray:
 class DualityMap:
     """The paper's map j(z)_i = |z_i|^(q-2) z_i, for norm^q = sum_i integral of |d_i v|^q."""
 
-    slope_type: type = np.float32
-
     def __init__(self, q: float, dim: int) -> None:
         self.q, self.p = q, q / (q - 1)
         #: The entries (i, j) of a matrix of slopes that are stored.
@@ -77,8 +75,6 @@ class DualityMap:
 
 class EuclideanDualityMap(DualityMap):
     """The map j(z) = |z|^(q-2) z, for norm^q = integral of |grad v|^q, which no rotation changes."""
-
-    slope_type = np.float64  # rounding would make full matrices indefinite
 
     def __init__(self, q: float, dim: int) -> None:
         super().__init__(q, dim)

@@ -71,7 +71,7 @@ def iterate(
     # further iterations than it saves.
     rtol = float(np.clip(0.03 / (duality.q - 1) ** 3, 1e-8, 1e-3))
     slopes: list[np.ndarray] = [
-        np.empty((len(flux), len(duality.entries), flux.shape[2]), duality.slope_type) for flux in fluxes
+        np.empty((len(flux), len(duality.entries), flux.shape[2]), np.float32) for flux in fluxes
     ]
     # Gradients are computed anew for each use, which is as fast as fetching them from memory.
     residual = system.residual(unknowns, map(duality, system.gradients(unknowns)))
@@ -88,10 +88,10 @@ def iterate(
         for z, flux, slope in zip(system.gradients(unknowns, np.float32), fluxes, slopes, strict=True):
             slope[:], flux[:] = duality.secant(z, flux)
             peaks.append(slope.max(initial=0))
-        floor = (SLOPE_FLOOR * largest(system.comm, peaks) * duality.identity).astype(duality.slope_type)
+        floor = (SLOPE_FLOOR * largest(system.comm, peaks) * duality.identity).astype(np.float32)
         # The floor is added in place as the system takes each block, which saves a pass over memory.
         step = system.step((np.add(slope, floor, out=slope) for slope in slopes), residual, rtol)
-        for dz, flux, slope in zip(system.gradients(step, duality.slope_type), fluxes, slopes, strict=True):
+        for dz, flux, slope in zip(system.gradients(step, np.float32), fluxes, slopes, strict=True):
             flux += duality.apply(slope, dz)
         unknowns, residual = _search_line(system, duality, unknowns, step, residual)
     raise not_converged(size, iteration)

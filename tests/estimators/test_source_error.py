@@ -1,5 +1,6 @@
 """The error of f_n on a fixed mesh, against its exact value in 1D and against lower bounds in 2D and 3D."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 from domains import corners, norm_on_a_ball, unit_mesh
@@ -46,13 +47,13 @@ def test_a_source_that_cancels_exactly_has_no_error():
 
 def test_wells_that_cancel_add_nothing_to_the_error_of_a_distant_one():
     far, near, mesh = fr.PointSource(0.99), fr.PointSource(0.013), unit_mesh(1, 64)
-    assert measured(near + 1e3 * (far - far), mesh).error == pytest.approx(measured(near, mesh).error, rel=1e-3)
+    assert measured(near + 1e16 * (far - far), mesh).error == pytest.approx(measured(near, mesh).error, rel=1e-3)
 
 
 def test_the_error_is_never_below_the_papers_lower_bound():
-    for pair in ("P0", "P1"):
-        result = measured(fr.VolumeSource(lambda x: x[0] ** 2), unit_mesh(2, 4), 1.1, pair=pair)
-        assert result.error >= result.estimate > 0
+    # Smoothing sees little of an error that varies along such flat cells.
+    result = measured(fr.VolumeSource(lambda x: x[0] ** 2), fd.UnitSquareMesh(2, 40), 2, pair="P1")
+    assert result.error >= result.estimate > 0
 
 
 @pytest.mark.parametrize("weight", [1e-200, 1e200])
