@@ -46,10 +46,12 @@ def test_a_model_through_the_driver(model):
 @pytest.mark.parametrize("model", MODELS)
 def test_ranks_estimate_a_model_as_one_does(model):
     serial, parallel = (
-        fr.regularize_then_solve(model, WELL, disk(0.5, comm=comm), 0.08) for comm in (fd.COMM_SELF, fd.COMM_WORLD)
+        fr.regularize_then_solve(model, WELL, disk(0.5, comm=comm), 0.06) for comm in (fd.COMM_SELF, fd.COMM_WORLD)
     )
     assert len(serial.history) > 1
-    assert [step.error for step in parallel.history] == approx([step.error for step in serial.history], rel=1e-6)
+    # A flux is measured by the diagonal in Raviart-Thomas' basis, which depends on the order of a cell's vertices.
+    expected = approx([step.error for step in serial.history], rel=5e-3 if model is darcy else 1e-6)
+    assert [step.error for step in parallel.history] == expected
 
 
 def test_conductivity_does_not_enter_the_tolerance():
