@@ -3,57 +3,37 @@
 import argparse
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from .. import __version__
 from . import values
+from .specs import OBSERVING, UsageError, group_flags
 
 PROGRAM = "firedrake-regularize"
 DOMAINS = {"interval": 1, "square": 2, "disk": 2, "cube": 3, "ball": 3}
 # By dimension. Halving the tolerance takes about four times the cells along a line in 3D.
 DEFAULT_RTOL = {1: 0.1, 2: 0.1, 3: 0.25}
+# The same for observations, where it is relative to each value.
+OBSERVED_RTOL = {1: 0.001, 2: 0.001, 3: 0.01}
 
 _DESCRIPTION = """\
 Solve  -div(K grad u) + b . grad u + c u = f + g,  where f is made of point, line and surface
 sources. Stage one replaces f by a function, and stage two solves the equation with it. Both
-refine the mesh until they meet the tolerance."""
+refine the mesh until they meet the tolerance. With observations, the mesh is refined for those
+alone, and the tolerance is in the unit of u."""
 
 _EPILOG = f"""\
 examples:
   {PROGRAM} --domain disk --point 0,0 --tol 0.02 --out results
   {PROGRAM} --domain disk --point -0.4,0 --point 0.4,0 --weight -1
   {PROGRAM} --mesh aquifer.msh --points wells.csv --diffusion 250 --dirichlet river=12
+  {PROGRAM} --domain disk --point 0,0 --well-radius 0.001 --observe 0,0 --observe 0.5,0 --tol 1e-4
   {PROGRAM} --mesh site.step --mesh-size 50 --lines bore.csv --columns total=-pumping --clip
   mpiexec -n 4 {PROGRAM} --domain cube --line 0.5,0.5,0.2 0.5,0.5,0.8 --stage-one
 
 exit status:
   0 converged; 1 bad input or a failure; 2 bad usage; 3 not converged, with the best result
   written; 130 interrupted"""
-
-
-class UsageError(Exception):
-    """The flags do not make a run."""
-
-
-@dataclass
-class SourceSpec:
-    """One source flag, with the options that follow it."""
-
-    kind: str
-    value: Any
-    options: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def from_file(self) -> bool:
-        """Whether the value is the path of a file."""
-        return self.kind in ("points", "lines", "surface")
-
-    def __str__(self) -> str:
-        if self.from_file:
-            return str(self.value)
-        points = self.value if self.kind == "line" else [self.value]
-        return f"--{self.kind} " + " ".join(",".join(f"{x:.12g}" for x in point) for point in points)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -102,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_domain(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("domain").add_argument
     add("--domain", choices=DOMAINS, metavar="NAME", help=f"a unit domain: {', '.join(DOMAINS)}")
-    add("--mesh", type=values.path, metavar="FILE", help="a .msh or .vol mesh, .step or .brep geometry, or checkpoint")
+    add("--mesh", type=values.path, metavar="FILE", help="a mesh, a geometry, a GIS outline or a checkpoint")
     add("--mesh-size", type=values.positive, metavar="H", help="the first cell size, for a geometry or a --domain")
     add("--mesh-name", metavar="NAME", help="which mesh of a checkpoint that holds several")
 
@@ -114,14 +94,18 @@ def _add_sources(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("sources (give as many as you like; they add up)")
     add(group, "--point", values.vector, "X,Y", "a point, with 1, 2 or 3 coordinates")
     add(group, "--line", values.vector, "X,Y", "a polyline through two or more points", nargs="+")
-    add(group, "--points", values.path, "FILE", "points from a table, a workbook, or a VTK or Gmsh file")
+    add(group, "--points", values.path, "FILE", "points from a table, a workbook, a GIS layer, or a VTK or Gmsh file")
     add(group, "--lines", values.path, "FILE", "lines from those, or from a .bh or .swc file")
     add(group, "--surface", values.path, "FILE", "triangles from an STL, VTK or Gmsh file")
     group.add_argument("--clip", action="store_true", help="drop what lies outside the domain, and say how much")
-    group = parser.add_argument_group("options of the source before them")
+    group.add_argument("--well-radius", type=values.positive, metavar="R", help="in 2D, the radius of every point")
+    group = parser.add_argument_group("observations (the values to refine for; give as many as you like)")
+    add(group, "--observe", values.vector, "X,Y", "report u at a point, with its estimated error")
+    add(group, "--observations", values.path, "FILE", "the same at the named points of a file, as for --points")
+    group = parser.add_argument_group("options of the source or the file before them")
     add(group, "--weight", values.number, "W", "multiply its strength by W; a sink is negative")
     add(group, "--columns", str.strip, "ROLES", "the roles of its columns: x=east,weight=-pumping or weight,x,y,z")
-    add(group, "--part", str.strip, "NAME", "its sheet of a workbook, or its Gmsh physical group")
+    add(group, "--part", str.strip, "NAME", "its sheet of a workbook, its GIS layer, or its group of cells")
     add(group, "--decimal", str, "MARK", "its decimal mark, . or , if the numbers leave that open", choices=(".", ","))
 
 
@@ -131,7 +115,13 @@ def _add_equation(parser: argparse.ArgumentParser) -> None:
         "With no boundary condition, u = 0 on the whole boundary. With any, nothing diffuses through\n"
         "the rest. WHERE is an id, a name, several with commas between them, or all.",
     ).add_argument
-    add("--diffusion", type=values.positive, metavar="K", help="conductivity, or transmissivity in 2D (default 1)")
+    add(
+        "--diffusion",
+        type=values.diffusion,
+        action="append",
+        metavar="[WHERE=]K",
+        help="conductivity, or transmissivity in 2D (default 1); KX,KY,KZ by axis; repeatable, by subdomain",
+    )
     add("--advection", type=values.vector, metavar="BX,BY", help="the velocity b (default 0)")
     add("--reaction", type=values.number, metavar="C", help="the coefficient c (default 0)")
     add("--forcing", type=values.number, metavar="G", help="a uniform source g, such as recharge (default 0)")
@@ -141,14 +131,16 @@ def _add_equation(parser: argparse.ArgumentParser) -> None:
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
-    add("--tol", type=values.positive, help="the absolute tolerance of each stage")
+    add("--tol", type=values.positive, help="the absolute tolerance of each stage, or of each observation")
     add(
         "--rtol",
         type=values.positive,
-        help=f"the same, relative to the first error (default {DEFAULT_RTOL[2]}; {DEFAULT_RTOL[3]} in 3D)",
+        help=f"the same, relative to the first error (default {DEFAULT_RTOL[2]}; {DEFAULT_RTOL[3]} in 3D), "
+        f"or to each observed value ({OBSERVED_RTOL[2]}; {OBSERVED_RTOL[3]} in 3D)",
     )
     add("--p", "-p", type=values.exponent, help="errors are measured in W^{1,p}, 1 < p <= 2 (default: by the sources)")
     add("--pair", type=str.upper, choices=("P0", "P1"), help="the regularized source's elements (default P0)")
+    add("--positive", action="store_true", help="regularize without negative lobes, at some cost in accuracy")
     add("--degree", type=values.count, choices=range(1, 7), metavar="N", help="of the solution's elements (default 2)")
     add("--stage-one", action="store_true", help="only regularize the sources, and solve no equation")
     add("--max-steps", type=values.count, metavar="N", help="stop a stage after N steps")
@@ -173,34 +165,21 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         raise UsageError("give either --domain or --mesh")
     if args.domain and args.mesh_name:
         raise UsageError("--mesh-name goes with --mesh")
-    args.sources = _group_sources(args.sources)
+    specs = group_flags(args.sources)
+    args.sources = [spec for spec in specs if spec.kind not in OBSERVING]
+    args.observations = [spec for spec in specs if spec.kind in OBSERVING]
+    if sum(where is None for where, _ in args.diffusion or ()) > 1:
+        raise UsageError("argument --diffusion: it is given twice; name the subdomains, as in clay=0.1")
+    if args.well_radius and not any(spec.kind in ("point", "points") for spec in args.sources):
+        raise UsageError("--well-radius has no effect without --point or --points")
+    if args.positive and args.pair == "P1":
+        raise UsageError("--positive gives a piecewise constant source, so it does not go with --pair P1")
+    if args.observations and args.p:
+        raise UsageError("--p has no effect with observations, whose errors are in the unit of u")
+    if args.observations and args.stage_one:
+        raise UsageError(f"--{args.observations[0].kind} has no effect with --stage-one, which solves no equation")
     if args.stage_one:
         for name in ("diffusion", "advection", "reaction", "forcing", "neumann", "degree"):
             if getattr(args, name) not in (None, []):
                 raise UsageError(f"--{name} has no effect with --stage-one, which solves no equation")
     return args
-
-
-def _group_sources(flags: list[tuple[str, Any]]) -> list[SourceSpec]:
-    options = ("weight", "columns", "part", "decimal")
-    sources = [SourceSpec(name, value) for name, value in flags if name not in options]
-    if not sources:
-        raise UsageError("give a source: --point, --line, --points, --lines or --surface")
-    seen = 0
-    for name, value in flags:
-        if name not in options:
-            seen += 1
-            if name == "line" and (len(value) < 2 or len(set(map(len, value))) > 1):
-                raise UsageError("--line takes two or more points of one dimension, as in --line 0,0 1,0.5")
-            continue
-        if seen == 0 and len(sources) > 1:
-            raise UsageError(f"put --{name} after the source that it belongs to")
-        source = sources[max(seen - 1, 0)]
-        if name != "weight" and not source.from_file or (name, source.kind) == ("decimal", "surface"):
-            raise UsageError(f"--{name} does not apply to --{source.kind}; put it after the file it belongs to")
-        if name == "columns" and name in source.options:
-            value = f"{source.options.pop(name)},{value}"
-        if name in source.options:
-            raise UsageError(f"--{name} is given twice for {source}")
-        source.options[name] = value
-    return sources

@@ -8,8 +8,9 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from ..diagnostics import ProjectionError
-from .arguments import UsageError, parse
+from .arguments import parse
 from .console import Console, launched_rank
+from .specs import UsageError
 
 CONVERGED, FAILED, BAD_USAGE, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -80,13 +81,16 @@ def _run(args: Namespace, console: Console) -> int:
     from ..files.meshes import check_mesh_file
     from ..parallel import collectively, on_root
     from .folder import check_folder
-    from .inputs import read_source
+    from .inputs import check_files, read_source
+    from .observations import read_places
 
     # The files come first, so that a mistake in one is reported before Firedrake has loaded.
     comm = MPI.COMM_WORLD
     if args.mesh:
         collectively(comm, lambda: check_mesh_file(args.mesh, args.mesh_size))
     pieces = collectively(comm, lambda: [read_source(spec) for spec in args.sources])
+    places = collectively(comm, lambda: [read_places(spec) for spec in args.observations])
+    collectively(comm, lambda: check_files(args.mesh, args.sources + args.observations))
     on_root(comm, lambda: check_folder(args.out, args.overwrite))
 
     # PETSc would take the command's flags for its own. It still reads PETSC_OPTIONS.
@@ -100,7 +104,7 @@ def _run(args: Namespace, console: Console) -> int:
     from ..adaptivity import loop
 
     try:
-        result = run(args, pieces, console)
+        result = run(args, pieces, places, console)
     except ConvergenceError as error:
         raise ValueError(f"The equation could not be solved; check its coefficients. {error}") from error
     if result.converged:

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from ..parallel import on_root
 
 # The summary comes last and leaves first, so a folder that has one is complete.
-RESULT_FILES = ("result.h5", "paraview", "overview.png", "history.csv", "summary.json")
+RESULT_FILES = ("result.h5", "paraview", "overview.png", "history.csv", "observations.csv", "summary.json")
 
 
 def _earlier(folder: Path) -> list[str]:

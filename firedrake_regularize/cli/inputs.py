@@ -1,10 +1,13 @@
 """Turn the source flags into plain arrays."""
 
+from pathlib import Path
+
 import numpy as np
 
+from ..files.kinds import check_systems
 from ..files.sources import read_pieces
 from ..files.tables.shapes import Pieces
-from .arguments import SourceSpec
+from .specs import OBSERVING, SourceSpec
 
 DIMENSIONS = {"point": 0, "points": 0, "line": 1, "lines": 1, "surface": 2}
 
@@ -21,6 +24,12 @@ def read_source(spec: SourceSpec) -> Pieces:
     return corners, np.full(len(corners), factor)
 
 
+def check_files(mesh: Path | None, specs: list[SourceSpec]) -> None:
+    """Refuse GIS files whose coordinate systems differ."""
+    files = [(spec.value, DIMENSIONS.get(spec.kind, 0), spec.options.get("part")) for spec in specs if spec.from_file]
+    check_systems([(mesh, 2, None), *files] if mesh else files)
+
+
 def check_dimension(spec: SourceSpec, corners: np.ndarray, dimension: int) -> None:
     """Explain a source whose coordinates do not suit the mesh, in terms of the flag that gave it."""
     given = corners.shape[-1]
@@ -35,4 +44,5 @@ def check_dimension(spec: SourceSpec, corners: np.ndarray, dimension: int) -> No
         advice = advice if spec.from_file else ""
     else:
         return
-    raise ValueError(f"{spec}: the source is {given}D, and the mesh is {dimension}D.{advice}")
+    what = "place" if spec.kind in OBSERVING else "source"
+    raise ValueError(f"{spec}: the {what} is {given}D, and the mesh is {dimension}D.{advice}")

@@ -10,19 +10,23 @@ from ..algorithm.two_stages import regularize_then_solve
 from ..files import read_mesh
 from ..files.access import listed
 from ..files.tables.shapes import Pieces
-from ..meshes.labels import FACET_LABEL, WHOLE_BOUNDARY, boundary_ids, label_ids, names
+from ..meshes.labels import FACET_LABEL, WHOLE_BOUNDARY, label_ids, names
 from ..problems.elliptic import EllipticProblem
 from ..results import Regularization, Solution
 from ..sources import LineSource, PointSource, Source, SurfaceSource
-from .arguments import DEFAULT_RTOL
+from ..sources.coordinates import format_point
+from ..sources.ring import RingSource
+from .arguments import DEFAULT_RTOL, OBSERVED_RTOL
 from .console import Console
 from .domains import unit_domain
 from .folder import staged
 from .inputs import DIMENSIONS, check_dimension
+from .observations import Places, named_points
 from .outputs import summarize, write_results
+from .regions import conditions, diffusion
 
 
-def run(args: Namespace, pieces: list[Pieces], console: Console) -> Regularization | Solution:
+def run(args: Namespace, pieces: list[Pieces], places: list[Places], console: Console) -> Regularization | Solution:
     """Compute what the flags ask for, and write it to the results folder. Collective."""
     if args.domain:
         mesh = unit_domain(args.domain, args.mesh_size)
@@ -30,11 +34,11 @@ def run(args: Namespace, pieces: list[Pieces], console: Console) -> Regularizati
         mesh = read_mesh(args.mesh, args.mesh_size, name=args.mesh_name)
         console.say(f"{args.mesh}: a {mesh.geometric_dimension}D mesh with {_boundaries(mesh)}")
     source, records = _source(args, pieces, mesh, console)
-    dirichlet, neumann = _conditions(args, mesh)
+    (dirichlet, neumann), goals = conditions(args, mesh), _goals(args, places, mesh)
 
     if args.tol is None and args.rtol is None:
-        args.rtol = DEFAULT_RTOL[mesh.geometric_dimension]
-    options = _given(args, "p", "pair", "tol", "rtol", "max_steps", "max_dofs")
+        args.rtol = (OBSERVED_RTOL if goals else DEFAULT_RTOL)[mesh.geometric_dimension]
+    options = _given(args, "p", "pair", "positive", "tol", "rtol", "max_steps", "max_dofs")
     options["progress"] = lambda step: console.say(str(step))
     result: Regularization | Solution
     if args.stage_one:
@@ -42,15 +46,21 @@ def run(args: Namespace, pieces: list[Pieces], console: Console) -> Regularizati
     else:
         if not dirichlet and not neumann:
             dirichlet = {WHOLE_BOUNDARY: 0.0}
-        coefficients = _given(args, "diffusion", "advection", "reaction", "forcing", "degree")
+        coefficients = _given(args, "advection", "reaction", "forcing", "degree")
+        if args.diffusion:
+            coefficients["diffusion"] = diffusion(args, mesh)
         problem = EllipticProblem(dirichlet=dirichlet, neumann=neumann, **coefficients)
-        result = regularize_then_solve(problem, source, mesh, **options)
+        result = regularize_then_solve(problem, source, mesh, goal=goals or None, **options)
 
     summary = summarize(result) | {"tol": args.tol, "rtol": args.rtol, "sources": records}
     summary |= {"source_dropped": sum(record["dropped"] for record in records)}
     summary |= {"warnings": console.warnings, "arguments": args.argv}
+    if isinstance(result, Solution) and goals:
+        summary["observations"] = _observed(result, goals)
     with staged(args.out, args.overwrite, mesh.comm) as folder:
         write_results(result, summary, folder)
+    for goal in result.goals if isinstance(result, Solution) else ():
+        console.say(str(goal))
     outcome = f"Converged. {result.reason}" if result.converged else "Not converged."
     console.say(
         f"{outcome} There are {summary['dofs']:,} unknowns, and the source's total is "
@@ -78,10 +88,14 @@ def _source(
     """Add up the sources, with a record of how much of each lies outside the domain."""
     parts: list[Source] = []
     records: list[dict[str, Any]] = []
+    if args.well_radius and mesh.geometric_dimension != 2:
+        raise ValueError("--well-radius is for 2D. In 3D a well is a line, and its head is observed beside it.")
     for spec, (corners, weights) in zip(args.sources, pieces, strict=True):
         check_dimension(spec, corners, mesh.geometric_dimension)
         try:
-            part = (PointSource, LineSource, SurfaceSource)[DIMENSIONS[spec.kind]](corners, weights)
+            part: Source = (PointSource, LineSource, SurfaceSource)[DIMENSIONS[spec.kind]](corners, weights)
+            if args.well_radius and DIMENSIONS[spec.kind] == 0:
+                part = RingSource(corners, args.well_radius, weights)
             outside = part.outside(mesh)
             if not args.clip:
                 part.load(fd.FunctionSpace(mesh, "CG", 1))  # Here the error can name the file.
@@ -102,29 +116,20 @@ def _source(
     return sum(parts[1:], start=parts[0]), records
 
 
-def _conditions(args: Namespace, mesh: fd.MeshGeometry) -> tuple[dict[Any, float], dict[Any, float]]:
-    """Resolve the boundaries that --dirichlet and --neumann name."""
-    named = names(mesh).boundaries
+def _goals(args: Namespace, places: list[Places], mesh: fd.MeshGeometry) -> dict[str, PointSource]:
+    """Make a goal of each place to observe."""
+    for spec, (points, _) in zip(args.observations, places, strict=True):
+        check_dimension(spec, points, mesh.geometric_dimension)
+    goals = {name: PointSource([point[: mesh.geometric_dimension]]) for name, point in named_points(places).items()}
+    for name, goal in goals.items():
+        if goal.outside(mesh).dropped:
+            raise ValueError(f"The observation {name!r} at {format_point(goal.points[0])} lies outside the domain.")
+    return goals
 
-    def resolve(word: str) -> list[int | str]:
-        # The mesh's own names come first, since one may be "all", a number, or hold a comma.
-        if word in named:
-            return [word]
-        if "," in word:
-            return [found for part in word.split(",") for found in resolve(part.strip())]
-        alike = [name for name in named if name.casefold() == word.casefold()]
-        if len(alike) == 1:
-            return [alike[0]]
-        return [WHOLE_BOUNDARY if word.casefold() == "all" else int(word) if word.isdecimal() else word]
 
-    dirichlet, neumann = (
-        [(boundary_ids(mesh, resolve(where)), value) for where, value in flags]
-        for flags in (args.dirichlet, args.neumann)
-    )
-    regions = [region for region, _ in dirichlet + neumann]
-    if WHOLE_BOUNDARY in regions and len(regions) > 1:
-        raise ValueError("A condition on all of the boundary leaves no room for another; name each part.")
-    ids = [label for region in regions if region != WHOLE_BOUNDARY for label in region]
-    if len(set(ids)) < len(ids):
-        raise ValueError(f"Boundary {max(ids, key=ids.count)} has two conditions.")
-    return dict(dirichlet), dict(neumann)
+def _observed(solution: Solution, goals: dict[str, PointSource]) -> list[dict[str, Any]]:
+    places = [dict(zip("xyz", goal.points[0].tolist(), strict=False)) for goal in goals.values()]
+    return [
+        {"name": goal.name, **place, "value": goal.value, "error": goal.error}
+        for goal, place in zip(solution.goals, places, strict=True)
+    ]

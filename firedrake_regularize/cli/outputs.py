@@ -14,10 +14,12 @@ from ..diagnostics import warn
 from ..parallel import on_root
 from ..plotting import plot_overview
 from ..results import Regularization, Solution, returned_step
+from .observations import write_observations
 
 
 def _stages(result: Regularization | Solution) -> list[Regularization | Solution]:
-    return [result.regularization, result] if isinstance(result, Solution) else [result]
+    """List the loops that made a result. With goals there is only one."""
+    return [result.regularization, result] if isinstance(result, Solution) and not result.goals else [result]
 
 
 def _row(step: Step) -> dict[str, Any]:
@@ -50,7 +52,8 @@ def write_results(result: Regularization | Solution, summary: dict[str, Any], fo
     """Write the saved result, the ParaView files, the picture, the history and the summary. Collective."""
     comm = result.mesh.comm
     result.save(folder / "result.h5")
-    for name, stage in zip(("source", "solution"), _stages(result), strict=False):
+    parts: list[Any] = [result.regularization, result] if isinstance(result, Solution) else [result]
+    for name, stage in zip(("source", "solution"), parts, strict=False):
         function = fd.Function(stage.function.function_space(), val=stage.function.dat, name=name)
         fd.VTKFile(str(folder / "paraview" / f"{name}.pvd"), comm=comm).write(function)
     try:
@@ -65,6 +68,8 @@ def write_results(result: Regularization | Solution, summary: dict[str, Any], fo
             writer = csv.DictWriter(stream, _row(result.history[0]), lineterminator="\n")
             writer.writeheader()
             writer.writerows(_row(step) for stage in _stages(result) for step in stage.history)
+        if "observations" in summary:
+            write_observations(folder / "observations.csv", summary["observations"])
         (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
 
     on_root(comm, write_on_root)

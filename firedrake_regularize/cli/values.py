@@ -55,6 +55,16 @@ def condition(text: str) -> tuple[str, float]:
     return where.strip(), number(value)
 
 
+def diffusion(text: str) -> tuple[str | None, tuple[float, ...]]:
+    """Parse K or KX,KY,KZ, which may follow SUBDOMAIN=."""
+    where, equals, value = text.rpartition("=")
+    if equals and not where.strip():
+        raise ArgumentTypeError(f"write SUBDOMAIN=K, as in clay=0.1 or 2=10,10,1, not {text.strip()!r}")
+    if min(by_axis := vector(value)) <= 0:
+        raise ArgumentTypeError(f"{value.strip()} is not positive")
+    return where.strip() or None, by_axis
+
+
 def path(text: str) -> Path:
     """Parse the name of a file or folder."""
     if not text.strip():

@@ -2,11 +2,12 @@
 
 The group ``/firedrake_regularize`` has the format's ``version`` as an attribute. Its dataset ``contents`` holds
 JSON with the records, the names of each mesh's ids, and for each Function its mesh and its own name.
-Format 2 is format 1 with a list of goals in the record of each step.
+Format 2 is format 1 with a list of goals in the record of each step, and with no space restricted.
 """
 
 import json
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,9 +21,11 @@ import numpy as np
 from finat.ufl import EnrichedElement
 from mpi4py import MPI
 
+from ..diagnostics import warn
 from ..meshes.labels import names, set_names
 from ..parallel import on_root
 from .data_only import DataOnlyCheckpoint
+from .restricted import mend, needs_mending, restore, unrestricted
 
 GROUP = "firedrake_regularize"
 VERSION = 2
@@ -47,7 +50,7 @@ def write(path: str | os.PathLike[str], records: dict[str, Any], functions: dict
                 file.save_mesh(mesh)
                 contents["meshes"][mesh.name] = asdict(names(mesh))
             for key, function in functions.items():
-                parts = _split_bubbles(function) if key == "residual" else [function]
+                parts = _split_bubbles(function) if key == "residual" else [unrestricted(function)]
                 stored = [key, f"{key}_bubbles"][: len(parts)]
                 for name, part in zip(stored, parts, strict=True):
                     file.save_function(part, name=name)
@@ -93,6 +96,26 @@ def _renamed(mesh: fd.MeshGeometry, name: str) -> Iterator[None]:
 def read(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, fd.Function]]:
     """Give the records and the Functions that `write` was given. Collective."""
     contents = comm.bcast(on_root(comm, lambda: read_contents(Path(path))))
+    if not comm.bcast(on_root(comm, lambda: needs_mending(Path(path)))):
+        return contents["records"], _read_functions(path, contents, comm)
+    with ExitStack() as stack:
+        folder = comm.bcast(on_root(comm, lambda: stack.enter_context(tempfile.TemporaryDirectory())))
+        copy = Path(folder) / "mended.h5"
+        unplaced = comm.bcast(on_root(comm, lambda: mend(Path(path), copy)))
+        functions = _read_functions(copy, contents, comm)
+        comm.barrier()
+    for name, values in unplaced.items():
+        # Firedrake numbers the fields of a mixed Function in their names, as in solution[1].
+        field = functions["solution"].subfunctions[int(name.partition("[")[2].strip("]") or 0)]
+        restore(field, values, functions["residual"])
+    warn(
+        f"{path} was saved in format 1 on a RestrictedFunctionSpace, without the solution's values on the "
+        "restricted boundary. They are set to zero; if they were not zero, apply your DirichletBC to the solution."
+    )
+    return contents["records"], functions
+
+
+def _read_functions(path: str | os.PathLike[str], contents: dict[str, Any], comm: MPI.Comm) -> dict[str, fd.Function]:
     functions = {}
     with DataOnlyCheckpoint(str(path), "r", comm=comm) as file:
         meshes = {name: file.load_mesh(name) for name in contents["meshes"]}
@@ -102,7 +125,7 @@ def read(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[dict[str, Any], 
             parts = [file.load_function(meshes[entry["mesh"]], name) for name in entry["parts"]]
             functions[key] = parts[0] if len(parts) == 1 else _join_bubbles(*parts)
             functions[key].rename(entry["name"])
-    return contents["records"], functions
+    return functions
 
 
 def read_contents(path: Path) -> dict[str, Any]:

@@ -1,0 +1,58 @@
+"""The flags that give places, each with the options that follow it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+OPTIONS = ("weight", "columns", "part", "decimal")
+OBSERVING = ("observe", "observations")
+
+
+class UsageError(Exception):
+    """The flags do not make a run."""
+
+
+@dataclass
+class SourceSpec:
+    """One flag that gives a source or places to observe, with the options that follow it."""
+
+    kind: str
+    value: Any
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def from_file(self) -> bool:
+        """Whether the value is the path of a file."""
+        return self.kind in ("points", "lines", "surface", "observations")
+
+    def __str__(self) -> str:
+        if self.from_file:
+            return str(self.value)
+        points = self.value if self.kind == "line" else [self.value]
+        return f"--{self.kind} " + " ".join(",".join(f"{x:.12g}" for x in point) for point in points)
+
+
+def group_flags(flags: list[tuple[str, Any]]) -> list[SourceSpec]:
+    """Give each option to the flag before it."""
+    sources = [SourceSpec(name, value) for name, value in flags if name not in OPTIONS]
+    if all(source.kind in OBSERVING for source in sources):
+        raise UsageError("give a source: --point, --line, --points, --lines or --surface")
+    seen = 0
+    for name, value in flags:
+        if name not in OPTIONS:
+            seen += 1
+            if name == "line" and (len(value) < 2 or len(set(map(len, value))) > 1):
+                raise UsageError("--line takes two or more points of one dimension, as in --line 0,0 1,0.5")
+            continue
+        if seen == 0 and len(sources) > 1:
+            raise UsageError(f"put --{name} after the source that it belongs to")
+        source = sources[max(seen - 1, 0)]
+        if name == "weight" and source.kind in OBSERVING:
+            raise UsageError(f"--weight does not apply to --{source.kind}; put it after the source it belongs to")
+        if name != "weight" and not source.from_file or (name, source.kind) == ("decimal", "surface"):
+            raise UsageError(f"--{name} does not apply to --{source.kind}; put it after the file it belongs to")
+        if name == "columns" and name in source.options:
+            value = f"{source.options.pop(name)},{value}"
+        if name in source.options:
+            raise UsageError(f"--{name} is given twice for {source}")
+        source.options[name] = value
+    return sources

@@ -1,0 +1,134 @@
+"""Pictures of Functions and meshes. The ranks gather first; then rank 0 draws, and shares any failure."""
+
+from typing import Any
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import SymLogNorm
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+
+from ..cells.basis import basis_of
+from ..cells.cells import cells_of
+from ..cells.nodes import cell_values
+from ..meshes.arrays import gather_rows
+from ..parallel import on_root
+from .sections import Plane, gather_points, on_facets, plane_through_peak, section, subdivision
+
+
+def plot_function(
+    item: Any, axes: Axes | None = None, *, plane: Plane | None = None, dots: bool = True, **style: Any
+) -> Axes | None:
+    """Draw the f_n of a regularization, the solution of a PDE, or any Function; of a vector, its length.
+
+    Parameters
+    ----------
+    item
+        A result or a Function. The colours of f_n are logarithmic, so that its negative lobes show.
+    axes
+        Where to draw; by default, a new figure.
+    plane
+        In 3D, the slice to draw, such as ``("z", 0.5)``. By default it passes where f_n or the Function is largest.
+    dots
+        Whether to mark the cells of f_n that are too small to see. Turn it off to zoom in.
+    style
+        Passed to matplotlib's ``plot`` in 1D, and otherwise to ``tripcolor``.
+    """
+    function = getattr(item, "function", item)
+    if not can_draw(function):
+        raise ValueError(
+            "Only a scalar Function or a vector of such can be drawn; of a mixed one, pass one of its subfunctions."
+        )
+    cells, basis = cells_of(function.function_space().mesh()), basis_of(function.function_space())
+    plane = plane or plane_through_peak(item)
+    owners, corners, names = section(cells, plane)
+    if basis.degree > 1:
+        parts = subdivision(corners.shape[1])
+        owners, corners = (owners.repeat(len(parts)), (parts @ corners[:, None]).reshape(-1, *corners.shape[1:]))
+    values = np.einsum("nka,na...->nk...", basis.values(corners), cell_values(function)[owners])
+    values = gather_rows(cells.comm, np.linalg.norm(values, axis=2) if values.ndim > 2 else values)
+    points = gather_points(cells, owners, corners, names)
+    tiny = gather_rows(cells.comm, cells.heights(owners).min(axis=1) < cells.extent / 400)
+    is_source = hasattr(item, "residual")
+    title = "regularized source" if is_source else function.name().split("[")[0]
+
+    def draw() -> Axes:
+        panel = _prepare(axes, f"{title}, length" if function.ufl_shape else title, names, plane)
+        if cells.dim == 1:
+            order = np.lexsort((points[..., 0].ravel(), points[..., 0].mean(axis=1).repeat(2)))
+            panel.plot(points.ravel()[order], values.ravel()[order], **style)
+        else:
+            _colour(panel, points, values if basis.degree else values[:, :1], is_source, tiny & dots, style)
+        return panel
+
+    return on_root(cells.comm, draw)
+
+
+def can_draw(function: Any) -> bool:
+    """Tell whether something is a scalar Function, or a vector whose components are."""
+    if not isinstance(function, fd.Function) or len(function.function_space()) > 1:
+        return False
+    return len(function.ufl_shape) < 2 and function.function_space().shape == function.ufl_shape
+
+
+def _colour(
+    axes: Axes, points: np.ndarray, values: np.ndarray, is_source: bool, tiny: np.ndarray, style: dict[str, Any]
+) -> None:
+    """Fill triangles that have one value each, or one at each corner."""
+    ticks = None
+    if is_source and values.any() and not {"norm", "vmin", "vmax"} & set(style):
+        peak = np.abs(values).max()
+        linear = 10 ** np.ceil(np.log10(peak / 1e3))
+        style = {"cmap": "RdBu_r", "norm": SymLogNorm(linear, vmin=-peak, vmax=peak), **style}
+        ticks = [0, *np.outer([-linear, linear], [1, 10, 100]).ravel()]
+    triangles = np.arange(3 * len(values)).reshape(-1, 3)
+    style = {"shading": "gouraud" if values.shape[1] > 1 else "flat", "rasterized": True, **style}
+    grid = Triangulation(points[..., 0].ravel(), points[..., 1].ravel(), triangles)
+    drawn: Any = axes.tripcolor(grid, values.ravel(), **style)
+    if is_source:
+        # A well resolved source is narrower than a pixel. Dots stand for its strongest cells, on top.
+        means = values.mean(axis=1)
+        shown = np.flatnonzero(tiny & (np.abs(means) > 1e-3 * np.abs(means).max()))
+        shown = shown[np.abs(means[shown]).argsort()]
+        x, y = points[shown].mean(axis=1).T
+        axes.scatter(x, y, s=9, c=means[shown], cmap=drawn.cmap, norm=drawn.norm, linewidths=0)
+    width = 0.04 * min(1, 1.5 * np.ptp(points[..., 1]) / np.ptp(points[..., 0]))
+    axes.figure.colorbar(drawn, cax=axes.inset_axes((1 + width, 0, width, 1)), ticks=ticks)
+
+
+def plot_mesh(item: Any, axes: Axes | None = None, *, plane: Plane | None = None, **style: Any) -> Axes | None:
+    """Draw a mesh or that of a result: the cells' sizes in 1D, and a slice in 3D. See `plot_function`."""
+    cells = cells_of(item if isinstance(item, fd.MeshGeometry) else item.mesh)
+    plane = plane or plane_through_peak(item)
+    owners, corners, names = section(cells, plane)
+    points, count = gather_points(cells, owners, corners, names), cells.comm.allreduce(len(cells))
+    real = on_facets(corners, cells) if cells.dim == 3 else slice(None)
+
+    def draw() -> Axes:
+        panel = _prepare(axes, f"mesh of {count:,} cells", names, plane)
+        if cells.dim == 1:
+            sizes = np.ptp(points[..., 0], axis=1)
+            panel.add_collection(LineCollection(list(np.dstack([points, sizes[:, None].repeat(2, axis=1)])), **style))
+            panel.plot(points.mean(axis=1), sizes, ".", color=style.get("color"))
+            panel.set(yscale="log", ylabel="cell size", ylim=(sizes.min() / 2, sizes.max() * 2))
+        else:
+            edges = points[:, [[0, 1], [1, 2], [2, 0]]][real].reshape(-1, 2, 2)
+            lines: dict[str, Any] = {"color": "0.15", "linewidth": 0.25, **style}
+            panel.add_collection(LineCollection(list(edges), **lines))
+        panel.autoscale_view()
+        return panel
+
+    return on_root(cells.comm, draw)
+
+
+def _prepare(axes: Axes | None, title: str, names: str, plane: Plane | None) -> Axes:
+    axes = axes or plt.subplots(layout="constrained")[1]
+    axes.set(xlabel=names[0], title=f"{title}, {plane[0]} = {plane[1]:.4g}" if plane and len(names) > 1 else title)
+    if len(names) == 2:
+        axes.set(ylabel=names[1], aspect="equal")
+        axes.margins(0)
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return axes

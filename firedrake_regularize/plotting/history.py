@@ -1,0 +1,69 @@
+"""The picture of a run's convergence."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from ..parallel import on_root
+from ..results import Regularization, Solution
+
+#: The legend names this many goals, those of the largest errors. The others are drawn in grey.
+NAMED_GOALS = 8
+
+
+def plot_history(result: Regularization | Solution, axes: Axes | None = None, **style: Any) -> Axes | None:
+    """Draw the estimated error of each step against its unknowns; with goals, that of each goal.
+
+    ``style`` is passed to ``loglog``.
+    """
+
+    def draw() -> Axes:
+        panel = axes or plt.subplots()[1]
+        if isinstance(result, Solution) and result.goals:
+            _draw_goals(result, panel, style)
+        else:
+            _draw_stages(result, panel, style)
+        _finish(panel)
+        return panel
+
+    return on_root(result.mesh.comm, draw)
+
+
+def _draw_stages(result: Regularization | Solution, axes: Axes, style: dict[str, Any]) -> None:
+    first = (result.regularization if isinstance(result, Solution) else result).history
+    curves = [("source", first, "error", "o-")]
+    if first[0].oscillation is not None and "label" not in style:
+        curves.append(("source, $\\|r\\|^{q-1}$ alone", first, "estimate", ".:"))
+    if isinstance(result, Solution):
+        curves.append(("PDE", result.history, "error", "s-"))
+    for label, steps, name, marks in curves:
+        # An error of rounding size would squeeze all others into a line.
+        errors = [error if (error := getattr(step, name)) > 1e-11 * first[0].error else np.nan for step in steps]
+        if name == "error" and np.isnan(errors).all():
+            label += ", exact to rounding"
+        axes.plot([step.dofs for step in steps], errors, marks, **{"label": label, "markersize": 4, **style})
+    axes.legend()
+
+
+def _draw_goals(result: Solution, axes: Axes, style: dict[str, Any]) -> None:
+    named = np.argsort([-goal.error for goal in result.goals], kind="stable")[:NAMED_GOALS]
+    for index, goal in enumerate(result.goals):
+        # Matplotlib reads dollars as mathematics, and hides a label that starts with an underscore.
+        label = " " + str(goal).replace("+-", "\u00b1").replace("$", r"\$")
+        look: dict[str, Any] = {"label": label} if index in named else {"color": "0.8", "zorder": 1}
+        errors = [step.goals[index].error or np.nan for step in result.history]
+        axes.plot([step.dofs for step in result.history], errors, "o-", **{"markersize": 3, **look, **style})
+    axes.legend(fontsize="small")
+
+
+def _finish(axes: Axes) -> None:
+    drawn = any(np.isfinite(line.get_ydata()).any() for line in axes.lines)
+    axes.set(xscale="log" if drawn else "linear", yscale="log" if drawn else "linear")
+    axes.set(xlabel="unknowns", ylabel="estimated error", title="convergence")
+    if drawn and (decades := np.ptp(np.log10(axes.get_xlim()))) < 2:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 0.8 else MaxNLocator(5, integer=True))
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.xaxis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,44 @@
+"""The four pictures of a result in one figure."""
+
+import re
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+from ..parallel import on_root
+from ..results import Regularization, Solution
+from .fields import can_draw, plot_function, plot_mesh
+from .history import plot_history
+from .sections import Plane, plane_through_peak, window_around
+
+
+def plot_overview(result: Regularization | Solution, *, plane: Plane | None = None) -> Figure | None:
+    """Draw f_n close up, the solution, the mesh and the history in one figure."""
+    comm, regularization = result.mesh.comm, result.regularization if isinstance(result, Solution) else result
+    fields = filter(can_draw, result.function.subfunctions) if isinstance(result, Solution) else ()
+    second = min(fields, key=lambda field: len(field.ufl_shape), default=regularization.indicators)
+    plane = plane or plane_through_peak(result)
+    window = window_around(regularization.function, plane)
+    figure = on_root(comm, lambda: plt.subplots(2, 2, figsize=(10, 8.4), layout="constrained")[0])
+    panels: list[Any] = figure.axes if figure else [None] * 4
+
+    def finish() -> None:
+        source, solution = panels[:2]
+        # Firedrake numbers the Functions that have no name.
+        solution.set_title(re.sub(r"^function_\d+", "solution", solution.get_title()))
+        if window is not None:
+            source.set(**dict(zip(("xlim", "ylim"), window, strict=False)), title=f"{source.get_title()}, close up")
+            source.locator_params(nbins=4)
+
+    try:
+        plot_function(regularization, panels[0], plane=plane, dots=window is None)
+        plot_function(second, panels[1], plane=plane)
+        plot_mesh(result, panels[2], plane=plane)
+        plot_history(result, panels[3])
+        on_root(comm, finish)
+    except Exception:
+        if figure:
+            plt.close(figure)
+        raise
+    return figure
