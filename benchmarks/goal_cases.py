@@ -95,6 +95,17 @@ def transport(random: Random, dim: int, degree: int = 2) -> tuple[Case, float]:
     return _case(random, stated, places, u, (1e-6, 1e-4, 2e-2)[dim - 1] ** min(degree / 2, 1))
 
 
+def on_the_source(random: Random, dim: int) -> tuple[Case, float]:
+    """The value on or next to a point in 1D or a line in 2D, which may be mid-cell or all but on the facets."""
+    count = int(random.integers(2, 5))
+    where = (random.integers(1, count) + random.choice([0.5, random.random(), _between(random, 1e-4, 0.1)])) / count
+    places = np.column_stack([where - np.array([0, _between(random, 1e-4, 0.1)]), random.random(2)])[:, :dim]
+    source = fr.PointSource(where) if dim == 1 else fr.LineSource([(where, 0), (where, 1)])
+    mesh = fd.UnitIntervalMesh(count) if dim == 1 else fd.UnitSquareMesh(count, count)
+    stated = fr.EllipticProblem(dirichlet={(1, 2): 0}), source, mesh
+    return _case(random, stated, places, lambda places: places[:, 0] * (1 - where), 1e-4)
+
+
 def screen_in_3d(random: Random) -> tuple[Case, float]:
     """A slanting line source, observed as near as a well's radius."""
     size = np.array([1, 1, _between(random, 0.2, 1)])
@@ -222,6 +233,8 @@ FAMILIES: dict[str, Callable[[Random], tuple[Case, float]]] = {
     "2D, interior penalty": partial(own_model, model=penalty_model),
     "3D, advection and reaction": partial(transport, dim=3),
     "3D, a screen": screen_in_3d,
+    "1D, on the source": partial(on_the_source, dim=1),
+    "2D, on the source": partial(on_the_source, dim=2),
 }
 
 

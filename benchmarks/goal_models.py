@@ -139,3 +139,18 @@ def disk_by_rings(centre: tuple[float, float]) -> fr.Source:
     """The same integral as Gauss's rule over the means on four circles."""
     nodes, weights = np.polynomial.legendre.leggauss(4)
     return fr.RingSource([centre] * 4, np.sqrt((nodes + 1) / 8), np.pi / 8 * weights)
+
+
+def screen(well: Any, height: float) -> fr.Source:
+    """A vertical screen of unit total, through three tenths of a layer."""
+    return fr.LineSource([(*well, 0.3 * height), (*well, 0.6 * height)], 1 / (0.3 * height))
+
+
+def proven_error(f_n: fd.Function, well: Any, height: float) -> float:
+    """Bound the error of a `screen`'s f_n from below, by (f - f_n)(v) / ||v|| for v = max(0, 1 - (r / R)^(2/3))."""
+    offset, bounds = fd.as_vector(list(fd.SpatialCoordinate(f_n.function_space().mesh()))[:2]) - fd.Constant(well), []
+    for radius in (50, 100, 200, 400):
+        v = fd.max_value(0, 1 - (fd.dot(offset, offset) / fd.Constant(radius**2)) ** (1 / 3))
+        norm = (4 * np.pi / 9 * height / radius**2) ** 0.25  # in W^{1,4}
+        bounds.append(abs(1 - fd.assemble(f_n * v * fd.dx(degree=14))) / norm)
+    return max(bounds)

@@ -48,3 +48,37 @@ def test_a_slice_holds_the_values_on_its_plane(height):
     plt.close(axes.figure)
     with pytest.raises(ValueError, match="misses the mesh"):
         fr.plot_function(function, plane=("y", 2))
+
+
+def test_the_history_shows_each_goal_with_its_value():
+    goals = {"_cost in $ and $": fr.PointSource(0.37), "<b>": fr.PointSource(0.4)}
+    solution = fr.regularize_then_solve(fr.EllipticProblem(), fr.PointSource(0.37), unit_mesh(1, 2), 1e-3, goal=goals)
+    figure = fr.plot_overview(solution)
+    figure.canvas.draw()
+    plt.close(figure)
+    for index, (goal, line) in enumerate(zip(solution.goals, figure.axes[3].lines, strict=True)):
+        assert list(line.get_ydata()) == [step.goals[index].error for step in solution.history]
+        assert f"{goal.value:.7g}" in figure.axes[3].get_legend().texts[index].get_text()
+        assert str(goal) in repr(solution) and f"<td>{goal.value:.7g}</td>" in solution._repr_html_()
+    assert "&lt;b&gt;" in solution._repr_html_()
+
+
+def test_a_vector_is_drawn_by_its_length():
+    axes = fr.plot_function(fd.Function(fd.VectorFunctionSpace(unit_mesh(2, 2), "CG", 1)).assign(fd.Constant((3, 4))))
+    plt.close(axes.figure)
+    assert np.asarray(axes.collections[0].get_array()) == approx(5)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("plot", [fr.plot_function, fr.plot_mesh, fr.plot_history, fr.plot_overview])
+@pytest.mark.parametrize("broken", ["matplotlib.pyplot.subplots", "matplotlib.axes.Axes.set"])
+def test_a_failure_of_matplotlib_reaches_every_rank(plot, broken, monkeypatch):
+    def fail(*arguments, **options):
+        raise RuntimeError("no display")
+
+    result = fr.regularize(fr.PointSource((0.52, 0.43)), unit_mesh(2, 4))
+    if fd.COMM_WORLD.rank == 0:
+        monkeypatch.setattr(broken, fail)
+    with pytest.raises(RuntimeError, match="no display"):
+        plot(result)
+    plt.close("all")

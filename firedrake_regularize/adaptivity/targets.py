@@ -14,15 +14,16 @@ from .marking import Doerfler
 from .steps import Goal
 
 #: A step aims at this fraction of the tolerance, so that the last and dearest steps do not creep up to it.
-AIM = 0.6
+AIM = 0.7
 #: A step aims at no more than this factor in the error. A larger one saves steps and wastes unknowns;
-#: `scripts/benchmark.py goal_models` shows what both constants do to each.
-REACH = 5
-#: A goal whose estimate has not halved in this many steps in which it was the furthest off is given up.
-#: A well of radius r in cells of size h takes log2(h / r) steps to be resolved, but its estimate falls meanwhile.
+#: `scripts/benchmark.py goal_aquifers` shows what both constants do to each.
+REACH = 4
+#: A goal whose estimate has not halved in this many steps in which it was the furthest off is given up. It must
+#: exceed the log2(h / r) steps that resolve a well of radius r in cells of size h, as `goal_trust` has them.
 PATIENCE = 25
 #: A value that is still within its error of zero, when that error has fallen to this fraction, is taken for zero.
-VANISHED = 1e-3
+#: It trades the smallest value that rtol can find against the time that a true zero wastes.
+VANISHED = 1e-4
 
 
 @dataclass

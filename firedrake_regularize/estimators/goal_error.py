@@ -23,7 +23,7 @@ from .defect import defect
 from .goals import Definition, Functional, of_density, of_form, of_load
 from .integrals import ByCell, pair, products, quadrature_errors, spread, to_cells, with_degrees
 from .nearness import Pieces, hidden_factors
-from .richer import RicherProblem, interpolate
+from .richer import RicherProblem, degrees_more, interpolate
 
 #: The weight of the signed estimate. It is what one degree more removes, which at a kink is a third of the error.
 SIGNED = 2.0
@@ -68,7 +68,8 @@ class GoalEstimator:
         problem, mesh = solver._problem, f_n.function_space().mesh()
         self._field, self._pieces = field, Pieces(source, cells_of(mesh))
         fed = list(problem.u.function_space()) if field is None else [problem.u.function_space()[field]]
-        self._degree = 1 + max(space.ufl_element().embedded_superdegree for space in [*fed, f_n.function_space()])
+        degrees = [space.ufl_element().embedded_superdegree for space in [*fed, f_n.function_space()]]
+        self._degree = max(degrees) + degrees_more(mesh.geometric_dimension)
         self._richer = richer = RicherProblem(solver, {f_n: f_n + defect(source, f_n, self._degree)})
         # Each goal gives these new values, so that all goals share the forms below.
         self._z, self._interpolant = fd.Function(richer.space), fd.Function(problem.F.arguments()[0].function_space())

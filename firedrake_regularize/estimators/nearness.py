@@ -17,6 +17,9 @@ from .source_error import RESOLVED
 
 #: Points closer than this many rounding errors of their coordinates are the same; no cell gets smaller.
 SAME_POINT = 512
+#: The fraction of a cell's height from a facet at which the richer space starts to lose sight of a kink.
+#: The cases "on the source" of `scripts/benchmark.py goal_trust` measure it.
+HUGGING = 0.05
 #: Gauss's points on a segment. Unlike its middle, they are not where a symmetric source would cross it.
 ON_SEGMENTS = 0.5 + np.array([[1, -1], [-1, 1]]) / np.sqrt(12)
 
@@ -29,20 +32,26 @@ class Pieces:
         #: Whether it is rougher than a point, as a dipole is.
         self.derivatives = int((source.codimension(cells.mesh) or 0) > cells.dim)
         self.kinds: list[_Kind] = []
-        for weight, part in concentrated_parts(source) if cells.dim > 1 else ():
+        for weight, part in concentrated_parts(source):
             owners, corners, strengths = part.pieces(cells)
             real = weight * strengths != 0
-            points = corners[real] @ cells.corners(owners[real])
-            self.kinds.append(_Kind(cells, owners[real], points, abs(weight) * strengths[real]))
+            self.kinds.append(_Kind(cells, owners[real], corners[real], abs(weight) * strengths[real]))
 
 
 class _Kind:
     """Pieces of one dimension: this rank's own, and those of all ranks with a tree of their centres."""
 
-    def __init__(self, cells: Cells, owners: np.ndarray, corners: np.ndarray, strengths: np.ndarray) -> None:
-        self.owners, self.own_corners, self.own_strengths = owners, corners, strengths
-        self.corners, self.strengths = (np.concatenate(cells.comm.allgather(rows)) for rows in (corners, strengths))
-        self.dim, self.tree = corners.shape[1] - 1, KDTree(self.corners.mean(axis=1))
+    def __init__(self, cells: Cells, owners: np.ndarray, barycentric: np.ndarray, strengths: np.ndarray) -> None:
+        self.owners, self.own_corners, self.own_strengths = owners, barycentric @ cells.corners(owners), strengths
+        self.dim = barycentric.shape[1] - 1
+        # Any kink in a cell is seen poorly. One along a facet, at the fraction s of the cell's height, errs
+        # like s but is seen like s^2.
+        apart = barycentric.max(axis=1).min(axis=1)
+        hugging = (self.dim == cells.dim - 1) * (apart > 1e-9) * (HUGGING / apart.clip(min=1e-5)).clip(min=0.25)
+        self.corners, self.strengths, self.hugging = (
+            np.concatenate(cells.comm.allgather(rows)) for rows in (self.own_corners, strengths, hugging)
+        )
+        self.tree = KDTree(self.corners.mean(axis=1))
 
 
 def hidden_factors(source: Pieces, goal: Pieces, name: str) -> np.ndarray:
@@ -58,19 +67,19 @@ def hidden_factors(source: Pieces, goal: Pieces, name: str) -> np.ndarray:
     for first in source.kinds:
         for second in goal.kinds:
             sampled, other = (first, second) if first.dim < second.dim else (second, first)
-            owners, weights, ratios = _pairs(cells, sampled, other, name)
-            excess = np.log(ratios) if power == 0 else (ratios**power - 1) / power
+            owners, weights, ratios, pieces = _pairs(cells, sampled, other, name)
+            excess = (np.log(ratios) if power == 0 else (ratios**power - 1) / power) + other.hugging[pieces]
             factors = np.maximum(factors, 1 + 2 * _local_mean(cells, owners, weights, excess))
     return factors
 
 
-def _pairs(cells: Cells, sampled: _Kind, other: _Kind, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _pairs(cells: Cells, sampled: _Kind, other: _Kind, name: str) -> tuple[np.ndarray, ...]:
     """Pair points of one kind with the pieces near them.
 
     Returns
     -------
-    owners, weights, ratios
-        The point's cell, the product of the strengths, and how many times closer than resolved they are.
+    owners, weights, ratios, pieces
+        The point's cell, the product of the strengths, how many times closer than resolved they are, and the piece.
     """
     rule = ON_SEGMENTS if sampled.dim == 1 else np.full((1, sampled.dim + 1), 1 / (sampled.dim + 1))
     points = (rule @ sampled.own_corners).reshape(-1, cells.dim)
@@ -89,7 +98,7 @@ def _pairs(cells: Cells, sampled: _Kind, other: _Kind, name: str) -> tuple[np.nd
     distances, sizes = _mean_distances(gaps.clip(min=least), other.corners[pieces]), cells.diameters[owners[which]]
     near = distances < sizes
     weights, ratios = strengths[which] * other.strengths[pieces], (RESOLVED * sizes / distances).clip(min=1)
-    return owners[which][near], weights[near], ratios[near]
+    return owners[which][near], weights[near], ratios[near], pieces[near]
 
 
 def _gaps(points: np.ndarray, corners: np.ndarray) -> np.ndarray:

@@ -67,7 +67,7 @@ class RicherProblem:
     def restate(self, form: ufl.Form, more: dict[Any, Any] | None = None) -> ufl.Form:
         """Put the richer Function in place of the solution, and raise the degrees of the user's rules to match."""
         form = ufl.replace(form, {self.problem.u: self.u, self.problem.u_restrict: self.u, **(more or {})})
-        return ufl.Form([_two_degrees_more(integral) for integral in form.integrals()])
+        return ufl.Form([_richer_rule(integral) for integral in form.integrals()])
 
     def _condition(self, bc: fd.DirichletBC) -> fd.DirichletBC:
         space, data = self.space, bc._original_arg
@@ -94,17 +94,23 @@ class RicherProblem:
         self._factors.destroy()
 
 
+def degrees_more(dim: int) -> int:
+    """Give the degrees that the richer space adds. In 1D, one would add a single function, with zeros in the cell."""
+    return 2 if dim == 1 else 1
+
+
 def richer_element(element: Any) -> Any:
-    """Give an element of one degree more that holds the given one, or raise `ValueError`."""
+    """Give a richer element that holds the given one, or raise `ValueError`."""
     if isinstance(element, VectorElement | TensorElement):
         return element.reconstruct(sub_element=richer_element(element.sub_elements[0]))
     if isinstance(element, MixedElement):
         return MixedElement([richer_element(part) for part in element.sub_elements])
+    more = degrees_more(element.cell.topological_dimension)
     whole_cells = "iso" not in (element.variant() or "") and "alfeld" not in (element.variant() or "")
     if whole_cells and element.family() in FAMILIES:
-        return element.reconstruct(degree=element.degree() + 1)
+        return element.reconstruct(degree=element.degree() + more)
     if whole_cells and element.sobolev_space == ufl.H1 and element.mapping() == "identity":
-        return FiniteElement("Lagrange", element.cell, element.embedded_superdegree + 1)
+        return FiniteElement("Lagrange", element.cell, element.embedded_superdegree + more)
     hint = " State a null space in place of a multiplier." if element.family() == "Real" else ""
     raise ValueError(
         f"The error of a goal cannot be estimated for the element {element}. It needs Lagrange elements, "
@@ -139,9 +145,10 @@ def interpolate(function: fd.Function, target: fd.Function) -> fd.Function:
     return target
 
 
-def _two_degrees_more(integral: ufl.Integral) -> ufl.Integral:
+def _richer_rule(integral: ufl.Integral) -> ufl.Integral:
     degree = integral.metadata().get("quadrature_degree")
     if any(c.ufl_element().family() == "Quadrature" for c in ufl.Form([integral]).coefficients()):
         return integral
+    more = 2 * degrees_more(integral.ufl_domain().topological_dimension)
     # A rule of the user's own making, such as one that lumps the mass, is part of the error.
-    return integral.reconstruct(metadata={"quadrature_degree": degree + 2} if isinstance(degree, int) else {})
+    return integral.reconstruct(metadata={"quadrature_degree": degree + more} if isinstance(degree, int) else {})

@@ -12,11 +12,16 @@ from ..projection.duality import DualityMap
 from ..projection.solver import Projection, checked_load
 from ..sources.base import Source
 from ..sources.concentrated import concentrated_parts
-from .dual_norm import DualNorm
+from .dual_norm import DualNorm, is_flat
 
-#: The richer space resolves the source down to about this fraction of a cell.
+#: The richer space resolves the source down to about this fraction of a cell; the rest is a geometric series.
+#: `scripts/benchmark.py constants` compares the estimate with the true error, for this value and for others.
 RESOLVED = 0.25
+#: The same for cubics on flat cells, whose nodes across the thickness resolve nothing more.
+#: `scripts/benchmark.py flat_cells` compares the estimate with a bound that a test function proves.
+RESOLVED_IF_FLAT = 0.55
 #: About the least error that is seen of a unit mass on a cell of unit size, by its codimension.
+#: `scripts/benchmark.py constants` gives the least, median and greatest over many places in the cell.
 UNIT_ERRORS = (0, 0.25, 0.6, 1.5)
 
 
@@ -41,7 +46,8 @@ def source_errors(
     uncancelled *= cells.heights().min(axis=1)
     seen = np.maximum(seen, (seen > 1e-11 * uncancelled) * seen**rate * uncancelled ** (1 - rate))
     # Each finer scale holds a fixed fraction of the error of the last. Near the critical p, that is most of it.
-    whole = seen / (1 - RESOLVED ** (rate * duality.p)) ** (1 / duality.p)
+    resolved = RESOLVED_IF_FLAT if test_degree < 3 and is_flat(cells) else RESOLVED
+    whole = seen / (1 - resolved ** (rate * duality.p)) ** (1 / duality.p)
     return np.maximum(whole, projection.indicators.dat.data_ro)
 
 

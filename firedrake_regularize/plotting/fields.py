@@ -91,7 +91,8 @@ def _colour(
     if is_source:
         # A well resolved source is narrower than a pixel. Dots stand for its strongest cells, on top.
         means = values.mean(axis=1)
-        shown = np.flatnonzero(tiny & (np.abs(means) > 1e-3 * np.abs(means).max()))
+        faint = min(1e-3 * np.abs(means).max(), getattr(drawn.norm, "linthresh", np.inf))
+        shown = np.flatnonzero(tiny & (np.abs(means) > faint))
         shown = shown[np.abs(means[shown]).argsort()]
         x, y = points[shown].mean(axis=1).T
         axes.scatter(x, y, s=9, c=means[shown], cmap=drawn.cmap, norm=drawn.norm, linewidths=0)

@@ -3,10 +3,15 @@
 import re
 from typing import Any
 
+import firedrake as fd
 import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from ..parallel import on_root
+from ..cells.cells import cells_of
+from ..cells.nodes import cell_values
+from ..parallel import largest, on_root, total
 from ..results import Regularization, Solution
 from .fields import can_draw, plot_function, plot_mesh
 from .history import plot_history
@@ -19,7 +24,9 @@ def plot_overview(result: Regularization | Solution, *, plane: Plane | None = No
     fields = filter(can_draw, result.function.subfunctions) if isinstance(result, Solution) else ()
     second = min(fields, key=lambda field: len(field.ufl_shape), default=regularization.indicators)
     plane = plane or plane_through_peak(result)
-    window = window_around(regularization.function, plane)
+    for_goals = isinstance(result, Solution) and result.goals
+    window = None if for_goals else window_around(regularization.function, plane)
+    style = _wide_colours(regularization.function) if for_goals else {}
     figure = on_root(comm, lambda: plt.subplots(2, 2, figsize=(10, 8.4), layout="constrained")[0])
     panels: list[Any] = figure.axes if figure else [None] * 4
 
@@ -32,7 +39,7 @@ def plot_overview(result: Regularization | Solution, *, plane: Plane | None = No
             source.locator_params(nbins=4)
 
     try:
-        plot_function(regularization, panels[0], plane=plane, dots=window is None)
+        plot_function(regularization, panels[0], plane=plane, dots=window is None, **style)
         plot_function(second, panels[1], plane=plane)
         plot_mesh(result, panels[2], plane=plane)
         plot_history(result, panels[3])
@@ -42,3 +49,13 @@ def plot_overview(result: Regularization | Solution, *, plane: Plane | None = No
             plt.close(figure)
         raise
     return figure
+
+
+def _wide_colours(f_n: fd.Function) -> dict[str, Any]:
+    """Reach from the mean of |f_n| to its peak, since goals resolve some sources far more finely than others."""
+    cells, values = cells_of(f_n.function_space().mesh()), cell_values(f_n)
+    sizes = np.abs(values).max(axis=tuple(range(1, values.ndim)))
+    mean, peak = total(cells.comm, sizes * cells.volumes) / total(cells.comm, cells.volumes), largest(cells.comm, sizes)
+    if cells.dim == 1 or not peak:
+        return {}
+    return {"cmap": "RdBu_r", "norm": SymLogNorm(10 ** np.floor(np.log10(mean)), vmin=-peak, vmax=peak)}

@@ -19,6 +19,7 @@ from .neumann import PureNeumannSolver
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_norm_type": "natural", "pc_type": "gamg"}
 #: In 3D, multigrid overtakes the direct solver at about this many unknowns.
+#: `scripts/benchmark.py constants` times both on cubes of several sizes.
 MULTIGRID_FROM = 30_000
 
 

@@ -87,7 +87,7 @@ def test_options_belong_to_the_source_before_them():
         ("--domain square --point .5,.5 --advection 1,2,3", 1, "advection"),
         ("--domain square --point .5,.5 --p 2", 1, r"\bp\b"),
         ("--domain cube --point 0,0,0 --mesh-size 1e-4", 1, "limit of 5,000,000 cells"),
-        ("--mesh pumps.csv --point 0,0", 1, "ends in .msh"),
+        ("--mesh pumps.csv --point 0,0", 1, "read as polygons.* --mesh-size"),
         ("--domain square --point .5,.5 --out pumps.csv/results", 1, "cannot be written"),
     ],
 )

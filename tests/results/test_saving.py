@@ -96,3 +96,43 @@ def test_bad_files_are_refused(path):
         path.write_bytes(path.read_bytes()[:2000])
     with pytest.raises(ValueError, match="damaged"):
         fr.load(path)
+
+
+@pytest.mark.mpi
+def test_format_2_still_opens_and_goals_come_back(path):
+    """Saved on one rank: Poisson's equation on UnitIntervalMesh(2), a unit source at 0.37, tol=0.01."""
+    solution = fr.load(Path(__file__).parent / "data" / "format_2.h5", fd.COMM_SELF)
+    peak, mean = solution.goals
+    assert (peak.name, mean.name) == ("at the source", "mean") and abs(peak.value - 0.37 * 0.63) < peak.error < 0.01
+    assert mean.value == approx(fd.assemble(solution.function * dx)) and mean.value == approx(0.37 * 0.63 / 2)
+    saved = fr.regularize_then_solve(fr.EllipticProblem(), WELL, unit_mesh(2, 3), 1e-3, goal=fr.PointSource((0.6, 0.7)))
+    saved.save(path)
+    loaded = fr.load(path)
+    assert (loaded.goals, loaded.history, repr(loaded)) == (saved.goals, saved.history, repr(saved))
+    assert signature(loaded.regularization.function) == approx(signature(saved.regularization.function), rel=1e-12)
+
+
+def restricted(degree, ids, value=0):
+    def model(mesh, f):
+        V = fd.RestrictedFunctionSpace(fd.FunctionSpace(mesh, "CG", degree), boundary_set=ids)
+        u, v = fd.TrialFunction(V), fd.TestFunction(V)
+        a = fd.inner(fd.grad(u), fd.grad(v)) * dx
+        return fd.LinearVariationalProblem(a, f * v * dx, fd.Function(V), fd.DirichletBC(V, value, ids))
+
+    return fr.regularize_then_solve(model, WELL, unit_mesh(2, 4))
+
+
+@pytest.mark.mpi
+def test_a_solution_on_a_restricted_space_keeps_its_boundary_values(path):
+    saved = restricted(2, [1, 2, 3, 4], value=3)
+    saved.save(path)
+    assert signature(fr.load(path).function) == approx(signature(saved.function), rel=1e-12)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("degree, ids", [(2, [1, 2, 3, 4]), (1, [2])])
+def test_format_1_opens_on_a_restricted_space(degree, ids):
+    """Saved by release 0.1.0. At degree 1 the space shares the residual's layout, so its own is not in the file."""
+    with pytest.warns(fr.RegularizationWarning, match="restricted boundary. They are set to zero"):
+        loaded = fr.load(Path(__file__).parent / "data" / f"format_1_restricted_{degree}.h5")
+    assert signature(loaded.function) == approx(signature(restricted(degree, ids).function), rel=1e-8)

@@ -1,0 +1,152 @@
+"""Measure refinement for goals against exact answers. Times are those of the processor, with warm kernels.
+
+scripts/env python -m benchmarks.goals [PART ...]
+"""
+
+import json
+import os
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+import firedrake_regularize as fr
+
+from . import goal_cases, goal_models
+from .goal_models import RECEIVERS, Case, WellField
+
+Rows = Iterator[tuple[str, ...]]
+SEEDS = 10
+
+
+def child(*command: Any, **options: Any) -> str:
+    """Run a process apart from this MPI job. The module that does so lists these parts, so it is imported late."""
+    from .tables import child
+
+    return child(*command, **options)
+
+
+def timed_run(case: Case, **options: Any) -> tuple[fr.Solution, float]:
+    """Run after one step that compiles the kernels."""
+    case.run()
+    started = time.process_time()
+    return case.run(**options), time.process_time() - started
+
+
+def goal_trust() -> Rows:
+    """The largest true error of a random case, as a fraction of its tolerance."""
+    yield "family", "cases", "converged", "within the tolerance", "median", "largest"
+
+    def row(name: str, runs: list[tuple[float, bool]]) -> tuple[str, ...]:
+        ratios, converged = np.transpose(runs)
+        counts = len(runs), int(converged.sum()), (ratios <= 1).sum()
+        return name, *map(str, counts), f"{np.median(ratios):.2f}", f"{ratios.max():.2f}"
+
+    everything = []
+    for family in goal_cases.FAMILIES:
+        found = (goal_cases.true_error(family, seed) for seed in range(SEEDS))
+        runs = [(ratio, solution.converged) for ratio, solution in found]
+        everything += runs
+        yield row(family, runs)
+    yield row("all", everything)
+
+
+def goal_aquifers() -> Rows:
+    """Well fields and thin aquifers."""
+    yield "model and tolerance", "steps", "unknowns", "time", "estimated error", "true error"
+    for name, case, tolerance in (
+        ("20 wells, 1 mm", WellField().case(), {"tol": 1e-3}),
+        ("1,000 wells, 1 mm", WellField(1000).case(), {"tol": 1e-3}),
+        ("the thin aquifer, 1 cm", goal_models.thin_aquifer(), {"tol": 1e-2}),
+        ("forty screens, 1%", goal_models.forty_screens(), {"rtol": 1e-2}),
+    ):
+        solution, seconds = timed_run(case, **tolerance)
+        errors = np.array([[goal.error for goal in solution.goals], case.errors(solution)])
+        unit, scale = ("%", 100 / np.abs(case.exact)) if "rtol" in tolerance else (" mm", 1000)
+        sizes = f"{len(solution.history)}", f"{solution.history[-1].dofs:,}", f"{seconds:.0f} s"
+        yield name, *sizes, *(f"{error:.2g}{unit}" for error in (errors * scale).max(axis=1))
+
+
+def goal_channel() -> Rows:
+    """The channel's two receivers to 0.01%. Uniform meshes get the best of the three ways to write them."""
+    yield "refinement", "the disks as", "unknowns", "estimated error", "true error"
+
+    def row(name: str, kind: str, case: Case, solution: fr.Solution) -> tuple[str, ...]:
+        errors = np.array([[goal.error for goal in solution.goals], case.errors(solution)]) / case.exact
+        return name, kind, f"{solution.history[-1].dofs:,}", *(f"{error:.4%}" for error in errors.max(axis=1))
+
+    def first_mesh(goal: Any, scale: int = 1) -> Case:
+        return goal_models.channel(fd.RectangleMesh(25 * scale, 5 * scale, 50, 10), list(map(goal, RECEIVERS)))
+
+    for kind, goal in (("rings", goal_models.disk_by_rings), ("a form of degree 20", goal_models.disk_by_form)):
+        case = first_mesh(goal)
+        yield row("for the goals", kind, case, case.run(rtol=1e-4))
+    # The true error of a uniform mesh jumps with the place of the source in its cell, so all sizes are shown.
+    for scale in (4, 6, 8, 11, 16, 23):
+        case = first_mesh(goal_models.disk_by_rings, scale)
+        V = fd.FunctionSpace(case.mesh, "CG", 2)
+        u = case.problem.solver(case.mesh, fr.regularize(case.source, V).function).solve()
+        values = [goal.load(V).dat.data_ro @ u.dat.data_ro for goal in case.goals]
+        yield "uniform", "rings", f"{V.dim():,}", "", f"{np.abs(values / case.exact - 1).max():.4%}"
+
+
+def goal_timml() -> Rows:
+    """The well fields in timml, with the fastest of nine settings that is within 1 mm."""
+    yield "wells", "sinks a side, and their order", "time", "true error"
+    venv = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "firedrake-regularize" / "timml"
+    print(f"timml is installed into {venv}, apart from Firedrake.", file=sys.stderr)
+    if not venv.exists():
+        child(sys.executable, "-m", "venv", venv)
+    child(venv / "bin" / "python", "-m", "pip", "install", "--quiet", "timml==TIMML")
+    for field in (WellField(), WellField(1000)):
+        job = dict(zip(("wells", "rates", "piezometers"), (part.tolist() for part in field.layout()), strict=True))
+        job |= {"size": field.size, "transmissivity": field.transmissivity, "radius": field.radius}
+        script, exact = Path(__file__).with_name("in_timml.py"), field.case().exact
+        runs = json.loads(child(venv / "bin" / "python", script, given=job).splitlines()[-1])
+        for run in runs:
+            run["error"] = np.abs(run["heads"] - exact).max()
+        best = min(runs, key=lambda run: (max(run["error"], 1e-3), run["seconds"]))
+        setting = "{}, {}".format(*best["setting"])
+        yield f"{field.count:,}", setting, f"{best['seconds']:.2f} s", f"{1000 * best['error']:.2g} mm"
+
+
+def goal_ranks() -> Rows:
+    """The well field's heads to 1 mm on several ranks."""
+    yield "ranks", "unknowns", "largest difference from one rank"
+    code = (
+        "from benchmarks.goal_models import WellField; s = WellField().case().run(tol=1e-3); "
+        "s.mesh.comm.rank or print([s.history[-1].dofs, *(goal.value for goal in s.goals)])"
+    )
+    runs = [json.loads(child("mpiexec", "--oversubscribe", "-n", n, sys.executable, "-c", code)) for n in (1, 2, 3)]
+    for ranks, (dofs, *values) in enumerate(runs, start=1):
+        yield str(ranks), f"{dofs:,}", f"{np.abs(np.subtract(values, runs[0][1:])).max():.0e} m"
+
+
+def flat_cells() -> Rows:
+    """Without a goal: the reported error of f_n for one screen, over a proven lower bound, at five places."""
+    yield "cells", "least", "largest"
+    for height in (1000, 250, 120, 60, 20):
+        mesh, ratios = fd.BoxMesh(4, 4, 2, 2000, 2000, height), []
+        for well in np.random.default_rng(0).uniform(750, 1250, (5, 2)):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*max_steps")
+                result = fr.regularize(goal_models.screen(well, height), mesh, tol=1, max_steps=1, progress=False)
+            ratios.append(result.error / goal_models.proven_error(result.function, well, height))
+        yield f"500 m by {height / 2:g} m", f"{min(ratios):.2f}", f"{max(ratios):.2f}"
+
+
+PARTS = goal_trust, goal_aquifers, goal_channel, goal_timml, goal_ranks, flat_cells
+
+if __name__ == "__main__":
+    known = {part.__name__: part for part in PARTS}
+    if not set(sys.argv[1:]) <= set(known):
+        sys.exit(f"The parts are {', '.join(known)}.")
+    for chosen in sys.argv[1:] or known:
+        print(f"\n{known[chosen].__doc__}\n")
+        for index, cells in enumerate(known[chosen]()):
+            print(f"| {' | '.join(cells)} |" + (f"\n{'| --- ' * len(cells)}|" if index == 0 else ""), flush=True)
