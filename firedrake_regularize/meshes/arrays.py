@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
@@ -43,7 +42,7 @@ def gather_rows(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
 
 def vertex_numbers(cells: Cells) -> np.ndarray:
     """Number this rank's vertices, halo included, in the order in which `gather` lists them."""
-    nodes = Nodes(fd.FunctionSpace(cells.mesh, "CG", 1))
+    nodes = Nodes(cells.mesh.coordinates.function_space())
     return nodes.number(np.ones(nodes.size, dtype=bool))[1]
 
 
@@ -51,14 +50,17 @@ def labelled_facets(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray, l
     """List the labelled facets of owned cells: their cells, their vertices, and which of the ids they carry."""
     ids = label_ids(cells.mesh, FACET_LABEL)
     strata = [stratum(cells.mesh, FACET_LABEL, label) for label in ids]
-    owners, opposite = np.nonzero(np.isin(cells.facets, np.concatenate([[-1], *strata])))
-    others = np.array([np.delete(np.arange(cells.dim + 1), vertex) for vertex in range(cells.dim + 1)])
-    vertices = cells.vertices[owners[:, None], others[opposite]]
-    return owners, vertices, _membership(cells.facets[owners, opposite], strata), ids
+    labelled = np.zeros(cells.mesh.topology_dm.getChart()[1], dtype=bool)
+    for part in strata:
+        labelled[part] = True
+    owners, opposite = np.nonzero(labelled[cells.facets])
+    others = np.arange(cells.dim) + (np.arange(cells.dim) >= opposite[:, None])
+    return owners, cells.vertices[owners[:, None], others], _membership(cells.facets[owners, opposite], strata), ids
 
 
 def _membership(points: np.ndarray, strata: list[np.ndarray]) -> np.ndarray:
-    return np.array([np.isin(points, part) for part in strata], dtype=bool).reshape(len(strata), len(points)).T
+    flags = [np.isin(points, part, kind="table") for part in strata]
+    return np.array(flags, dtype=bool).reshape(len(strata), len(points)).T
 
 
 def _simplices(vertices: np.ndarray, membership: np.ndarray, ids: list[int]) -> Simplices:

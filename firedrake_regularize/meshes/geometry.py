@@ -7,13 +7,14 @@ import firedrake as fd
 import netgen.meshing
 import numpy as np
 from firedrake.cython import dmcommon
+from mpi4py import MPI
 
 from ..cells.basis import quadrature
 from ..cells.cells import Cells, cells_of, notes
 from ..cells.nodes import Nodes, sum_by
 from ..cells.simplices import adjugates, measures
 from ..diagnostics import warn
-from ..parallel import anywhere, largest, on_root
+from ..parallel import anywhere, largest, on_root, reduce, total
 from .arrays import MeshArrays, gather_rows, labelled_facets, vertex_numbers
 
 
@@ -99,10 +100,8 @@ def _find_geometry(cells: Cells) -> Geometry | None:
     original = dmcommon.reordered_coords(mesh.topology_dm, section, cells.points.shape)
     geometry = first
     if anywhere(cells.comm, original != cells.points):
-        old, new = (np.concatenate(cells.comm.allgather(points)) for points in (original, cells.points))
-        matrix = np.linalg.lstsq(old - old.mean(axis=0), new - new.mean(axis=0), rcond=None)[0]
-        shift = new.mean(axis=0) - old.mean(axis=0) @ matrix
-        if np.abs(old @ matrix + shift - new).max() > 100 * _noise(cells):
+        matrix, shift = _affine_fit(cells.comm, original, cells.points)
+        if largest(cells.comm, np.abs(original @ matrix + shift - cells.points)) > 100 * _noise(cells):
             return None
         geometry = Geometry(first.netgen_mesh, first.matrix @ matrix, first.shift @ matrix + shift)
     if "inherited geometry" in notes(mesh):
@@ -112,16 +111,27 @@ def _find_geometry(cells: Cells) -> Geometry | None:
     return geometry if fits else None
 
 
+def _moments(comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the mean of all ranks' rows, and a few rows with the same second moments about it."""
+    mean = reduce(comm, rows.sum(axis=0)) / total(comm, len(rows))
+    return mean, np.concatenate(comm.allgather(np.linalg.qr(rows - mean, mode="r")))
+
+
+def _affine_fit(comm: MPI.Comm, old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    (old_mean, new_mean), (left, right) = (np.hsplit(part, 2) for part in _moments(comm, np.hstack([old, new])))
+    matrix = np.linalg.lstsq(left, right, rcond=None)[0]
+    return matrix, new_mean - old_mean @ matrix
+
+
 def _warn_unless_flat(cells: Cells) -> None:
     """Warn if a part of the boundary is not plane, since only then can the mesh differ from its geometry."""
     _, vertices, ids = _facets(cells)
-    corners, ids = (np.concatenate(cells.comm.allgather(rows)) for rows in (cells.points[vertices], ids))
-    for label in np.unique(ids):
-        offsets = corners[ids == label].reshape(-1, cells.dim)
-        offsets = offsets - offsets.mean(axis=0)
-        normal = np.linalg.eigh(offsets.T @ offsets)[1][:, 0]
+    for label in sorted(set().union(*cells.comm.allgather(set(ids.tolist())))):
+        corners = cells.points[vertices[ids == label]].reshape(-1, cells.dim)
+        centre, spread = _moments(cells.comm, corners)
+        normal = np.linalg.eigh(spread.T @ spread)[1][:, 0]
         # STL files are written in single precision.
-        if np.abs(offsets @ normal).max() > 1e-5 * cells.extent:
+        if largest(cells.comm, np.abs((corners - centre) @ normal)) > 1e-5 * cells.extent:
             warn(
                 "Refinement cannot follow the curved faces of an STL geometry, so the domain stays that of the "
                 "first mesh. Make that mesh fine enough at the boundary, or use a STEP or OCC geometry."
@@ -134,24 +144,31 @@ def _facets(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return owners, vertices, np.array(ids)[carried.argmax(axis=1)] if ids else owners
 
 
-def _displacements(cells: Cells, geometry: Geometry, keys: np.ndarray, corners: np.ndarray, ids: np.ndarray) -> Any:
-    """Project the corners of all ranks' facets on rank 0; corners with the same key are one vertex."""
-    keys, corners, ids = (gather_rows(cells.comm, rows) for rows in (keys, corners, ids))
+def _displacements(
+    cells: Cells, geometry: Geometry, keys: np.ndarray, corners: np.ndarray, ids: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """Project the corners of all ranks' facets on rank 0, and give the moves of those with the wanted keys.
 
-    def project() -> tuple[np.ndarray, np.ndarray]:
+    Corners with the same key are one vertex.
+    """
+    keys, corners, ids = (gather_rows(cells.comm, rows) for rows in (keys, corners, ids))
+    questions = cells.comm.gather(wanted)
+
+    def project() -> list[np.ndarray]:
         distinct, first, facets = np.unique(keys, return_index=True, return_inverse=True)
         points = corners.reshape(-1, cells.dim)[first]
-        return distinct, geometry.displacements(points, facets.reshape(keys.shape), ids, _noise(cells))
+        moves = geometry.displacements(points, facets.reshape(keys.shape), ids, _noise(cells))
+        return [moves[np.searchsorted(distinct, question)] for question in questions or ()]
 
-    return cells.comm.bcast(on_root(cells.comm, project))
+    return cells.comm.scatter(on_root(cells.comm, project))
 
 
 def _vertex_displacements(cells: Cells, geometry: Geometry) -> np.ndarray:
     numbers, (_, vertices, ids) = vertex_numbers(cells), _facets(cells)
-    distinct, moves = _displacements(cells, geometry, numbers[vertices], cells.points[vertices], ids)
-    displacements, moving = np.zeros_like(cells.points), np.isin(numbers, distinct)
-    displacements[moving] = moves[np.searchsorted(distinct, numbers[moving])]
-    return displacements
+    moving = Nodes(cells.mesh.coordinates.function_space()).add(vertices.ravel(), np.ones(vertices.size)) > 0
+    moves = np.zeros_like(cells.points)
+    moves[moving] = _displacements(cells, geometry, numbers[vertices], cells.points[vertices], ids, numbers[moving])
+    return moves
 
 
 def snap(mesh: fd.MeshGeometry, geometry: Geometry) -> None:
@@ -159,17 +176,21 @@ def snap(mesh: fd.MeshGeometry, geometry: Geometry) -> None:
     cells = cells_of(mesh)
     notes(mesh)["inherited geometry"] = geometry
     moves = _vertex_displacements(cells, geometry)
-    if not anywhere(cells.comm, moves):
-        return
-    nodes, before = Nodes(fd.FunctionSpace(mesh, "CG", 1)), adjugates(cells.corners())[1]
-    while True:
-        crushed = adjugates((cells.points + moves)[cells.vertices])[1] / before < 0.1
-        if not anywhere(cells.comm, crushed):
-            break
-        moves[nodes.assemble(np.ones((crushed.sum(), cells.dim + 1)), crushed) > 0] /= 2
-    notes(mesh)["before snapping"] = cells
-    mesh.coordinates.dat.data_wo_with_halos[:] = cells.points + moves
-    copy_coordinates_to_plex(mesh, mesh.topology_dm)
+    if anywhere(cells.comm, moves):
+        notes(mesh)["before snapping"] = cells
+        mesh.coordinates.dat.data_wo_with_halos[:] = cells.points + _without_crushing(cells, moves)
+        copy_coordinates_to_plex(mesh, mesh.topology_dm)
+    notes(mesh)["geometry"] = cells_of(mesh), geometry
+
+
+def _without_crushing(cells: Cells, moves: np.ndarray) -> np.ndarray:
+    """Halve the moves of each cell's vertices until it keeps a tenth of its volume."""
+    nodes = Nodes(cells.mesh.coordinates.function_space())
+    vertices = cells.vertices[moves[cells.vertices].any(axis=(1, 2))]
+    before = adjugates(cells.points[vertices])[1]
+    while anywhere(cells.comm, crushed := adjugates((cells.points + moves)[vertices])[1] / before < 0.1):
+        moves[nodes.add(vertices[crushed].ravel(), np.ones(vertices[crushed].size)) > 0] /= 2
+    return moves
 
 
 def copy_coordinates_to_plex(mesh: fd.MeshGeometry, plex: Any) -> None:
@@ -190,5 +211,5 @@ def slivers(cells: Cells) -> np.ndarray:
     # The gap is nearly quadratic, and this rule has as many points as a facet has corners.
     samples = quadrature(cells.dim - 1, 2)[0] @ cells.points[vertices]
     keys = np.arange(vertices.size).reshape(vertices.shape) + (cells.comm.exscan(vertices.size) or 0)
-    gaps = np.linalg.norm(_displacements(cells, geometry, keys, samples, ids)[1][keys], axis=2).mean(axis=1)
+    gaps = np.linalg.norm(_displacements(cells, geometry, keys, samples, ids, keys), axis=2).mean(axis=1)
     return sum_by(owners, gaps * measures(cells.points[vertices]), len(cells))

@@ -1,4 +1,4 @@
-"""Refinement by bisection, with Netgen or with PETSc."""
+"""Refinement by bisection, with Netgen on rank 0 or on all ranks at once."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,14 +6,14 @@ from typing import Any
 import firedrake as fd
 import netgen.meshing
 import numpy as np
-from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP
-from firedrake.petsc import PETSc
 
 from ..cells.cells import cells_of
-from ..cells.nodes import cell_function
 from ..meshes.arrays import MeshArrays, Simplices, gather, gather_rows
-from ..meshes.geometry import copy_coordinates_to_plex
-from ..parallel import on_root
+from ..parallel import anywhere, on_root
+from .balance import balance
+from .part import banded, part_of
+from .plex import plex_of
+from .splitting import halve, shear
 from .successor import successor, successor_from_arrays
 
 
@@ -23,30 +23,23 @@ class NetgenRefiner:
 
     def __call__(self, mesh: fd.MeshGeometry, marks: fd.Function) -> fd.MeshGeometry:
         arrays, levels = gather(cells_of(mesh)), gather_rows(mesh.comm, marks.dat.data_ro)
-        return successor_from_arrays(mesh, on_root(mesh.comm, lambda: bisect(arrays, levels)) or arrays)
+        refined = on_root(mesh.comm, lambda: bisect(arrays, levels))
+        return successor_from_arrays(mesh, refined or arrays, renumber=True)
 
 
 @dataclass(frozen=True)
 class PlexRefiner:
-    """PETSc's bisection, which stays distributed, for meshes too large for one rank. It is slow in 3D."""
+    """Bisection on all ranks at once, none of which ever holds the whole mesh. The result is balanced anew."""
 
     def __call__(self, mesh: fd.MeshGeometry, marks: fd.Function) -> fd.MeshGeometry:
-        # A twin has the present coordinates, and spares the caller's DMPlex from being marked.
-        plex = _bare_clone(mesh)
-        copy_coordinates_to_plex(mesh, plex)
-        twin = fd.Mesh(plex, comm=mesh.comm, reorder=False, distribution_parameters=DISTRIBUTION_PARAMETERS_NOOP)
-        levels = np.zeros(plex.getChart()[1])
-        levels[mesh.cell_closure[: mesh.cell_set.size, -1]] = marks.dat.data_ro
-        twin_marks = cell_function(twin, levels[twin.cell_closure[: twin.cell_set.size, -1]], "marks")
-        return successor(mesh, _bare_clone(twin.refine_marked_elements(twin_marks)))
-
-
-def _bare_clone(mesh: fd.MeshGeometry) -> PETSc.DMPlex:
-    """Copy a mesh's DMPlex without the labels that describe its distribution."""
-    plex = mesh.topology_dm.clone()
-    for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):
-        plex.removeLabel(label)
-    return plex
+        part, levels = part_of(cells_of(mesh)), marks.dat.data_ro
+        while anywhere(mesh.comm, levels > 0):
+            # The children are spread before they are made, or a rank that has all the marks would hold them all.
+            part, levels = balance(part, levels, np.where(levels > 0, 2 ** part.points.shape[1], 1), slack=0.5)
+            part, parents = halve(part, levels > 0)
+            levels = levels[parents] - 1
+        part, _ = balance(part, levels, np.ones(len(levels), dtype=int), slack=0.02)
+        return successor(mesh, *plex_of(banded(part)[0]), partition=False)
 
 
 def bisect(arrays: MeshArrays, levels: np.ndarray) -> MeshArrays:
@@ -73,8 +66,7 @@ def _bisect_once(arrays: MeshArrays, marked: np.ndarray) -> tuple[MeshArrays, np
     mesh = netgen.meshing.Mesh(dim=dim)
     # Netgen splits the longest edges first. It chooses them on slightly sheared coordinates, so that
     # ties do not depend on the numbering, the units or rounding, and then refines the true ones.
-    shear = np.eye(dim) + 1e-4 * np.sin(np.arange(1, dim * dim + 1) ** 2).reshape(dim, dim)
-    mesh.AddPoints((points - points.min(axis=0)) / np.ptp(points, axis=0).max() @ shear)
+    mesh.AddPoints((points - points.min(axis=0)) / np.ptp(points, axis=0).max() @ shear(dim))
     for kind in range(max(len(arrays.facets.ids), 1) if dim == 3 else 1):
         mesh.Add(netgen.meshing.FaceDescriptor(bc=kind + 1, surfnr=kind + 1, domin=1))
     mesh.AddElements(dim=dim, index=1, data=np.ascontiguousarray(arrays.cells.vertices, dtype=np.int32), base=0)

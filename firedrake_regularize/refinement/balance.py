@@ -1,0 +1,69 @@
+"""Spreading the cells evenly over the ranks, by recursive coordinate bisection."""
+
+import numpy as np
+from mpi4py import MPI
+
+from ..parallel import reduce
+from .exchange import Route, distinct
+from .part import Part
+
+
+def balance(part: Part, values: np.ndarray, weights: np.ndarray, slack: float) -> tuple[Part, np.ndarray]:
+    """Move cells, each with a value, if some rank's weight is more than a fraction above the mean. Collective."""
+    comm = part.comm
+    loads = comm.allgather(int(weights.sum()))
+    if max(loads) <= (1 + slack) * np.mean(loads):
+        return part, values
+    ranks = _partition(comm, part.points[part.vertices].mean(axis=1), weights)
+    needed = np.unique((ranks[:, None] * len(part.points) + part.vertices).ravel())
+    targets, rows = np.divmod(needed, max(len(part.points), 1))
+    cells, vertices = Route(comm, ranks), Route(comm, targets)
+    numbers, points = vertices.send(part.numbers[rows]), vertices.send(part.points[rows])
+    kept = distinct(numbers[:, None])[0]
+    corners = np.searchsorted(numbers[kept], cells.send(part.numbers[part.vertices])).astype(np.int32)
+    return Part(comm, points[kept], numbers[kept], corners, cells.send(part.kinds), part.ids), cells.send(values)
+
+
+def _partition(comm: MPI.Comm, centres: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Give each cell a rank. Groups of ranks, each known by its first, are halved along with their cells."""
+    ranks, groups = np.zeros(len(centres), dtype=int), [(0, comm.size)]
+    dim = centres.shape[1]
+    # The cells of a regular grid have their centres in planes, which no cut parallel to them could divide.
+    centres = centres @ (np.eye(dim) + 1e-3 * np.sin(np.arange(1, dim * dim + 1) ** 2).reshape(dim, dim))
+    while groups:
+        members = [np.flatnonzero(ranks == first) for first, _ in groups]
+        boxes = [[side.max(axis=0, initial=-np.inf) for side in (-centres[rows], centres[rows])] for rows in members]
+        lower, upper = reduce(comm, boxes, MPI.MAX).swapaxes(0, 1) * [[[-1]], [[1]]]
+        # Sides of nearly equal length count as equal, so that a cube is cut the same way from step to step.
+        sides = np.nan_to_num(upper - lower, neginf=0)
+        axes = (sides >= 0.8 * sides.max(axis=1, keepdims=True)).argmax(axis=1)
+        members = [rows[np.argsort(centres[rows, axis])] for rows, axis in zip(members, axes, strict=True)]
+        places = [centres[rows, axis] for rows, axis in zip(members, axes, strict=True)]
+        ends = np.nan_to_num([side[np.arange(len(axes)), axes] for side in (lower, upper)], posinf=0, neginf=0)
+        shares = np.array([size // 2 / size for _, size in groups])
+        cuts = _quantiles(comm, places, [weights[rows] for rows in members], shares, *ends)
+        for (first, size), rows, along, cut in zip(groups, members, places, cuts, strict=True):
+            ranks[rows[along > cut]] = first + size // 2
+        halves = (((first, size // 2), (first + size // 2, size - size // 2)) for first, size in groups)
+        groups = [group for pair in halves for group in pair if group[1] > 1]
+    return ranks
+
+
+def _quantiles(
+    comm: MPI.Comm,
+    places: list[np.ndarray],
+    weights: list[np.ndarray],
+    shares: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+) -> np.ndarray:
+    """Find, for each group of sorted places, the cut below which a share of the weight on all ranks lies."""
+    sums = [np.append(0, np.cumsum(some)) for some in weights]
+    wanted, rows = shares * reduce(comm, [some[-1] for some in sums]), np.arange(len(shares))
+    # Nine rounds of six bits each reach the rounding of the coordinates, however graded the mesh.
+    for _ in range(9):
+        cuts = lower[:, None] + (upper - lower)[:, None] * np.linspace(0, 1, 65)
+        below = [some[np.searchsorted(along, at, "right")] for some, along, at in zip(sums, places, cuts, strict=True)]
+        last = (reduce(comm, below)[:, 1:-1] < wanted[:, None]).sum(axis=1)
+        lower, upper = cuts[rows, last], cuts[rows, last + 1]
+    return upper
