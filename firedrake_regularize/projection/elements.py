@@ -1,6 +1,7 @@
-"""The element kernels of the projection, in NumPy, for blocks of cells."""
+"""Gradients and stiffness matrices in NumPy, for blocks of cells, and the elimination of the bubble."""
 
 from functools import cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -23,56 +24,41 @@ class Element:
         self.weights = weights
         self.dim, self.points, self.size = gradients.shape
         self._table = gradients.transpose(0, 2, 1).reshape(-1, self.points)
-        self._weighted = np.ascontiguousarray((self._table * weights).T)
         # Spelling out the triples (i, k, a) turns many tiny matrix products into one large one.
         i, k, self._functions = np.indices((self.dim, self.dim, self.size)).reshape(3, -1)
         self._directions = k * self.dim + i
-        self._sum = np.eye(self.size)[self._functions]
-        self._pairs = np.triu_indices(self.dim)
-        products = np.einsum("kqa,lqb,q->klqab", gradients, gradients, weights)
-        symmetric = np.array([products[k, m] + (k != m) * products[m, k] for k, m in zip(*self._pairs, strict=True)])
-        # As functions of the point, the products span few dimensions (10 of 122 for a bubble in 3D),
-        # so a matrix needs only that many moments of its slopes.
-        span, sizes, _ = np.linalg.svd(np.moveaxis(symmetric, 1, 0).reshape(self.points, -1), full_matrices=False)
-        self._span = np.ascontiguousarray(span[:, sizes > 1e-12 * sizes[0]])
-        self._products = np.einsum("qr,kqab->krab", self._span, symmetric).reshape(-1, self.size**2)
         #: The stiffness matrices that `metric` combines, ``[pair of directions, a, b]``.
-        self.stiffness = np.sum(symmetric, axis=1)
+        self.stiffness = gradient_products(gradients, weights).sum(axis=1)
 
     def blocks(self, count: int) -> list[slice]:
         """Divide cells into blocks; there is at least one."""
         size = max(1, BLOCK // (self.dim * self.points))
         return [slice(start, start + size) for start in range(0, max(count, 1), size)]
 
-    def gradient(self, geometry: np.ndarray, values: np.ndarray, precision: type = np.float64) -> np.ndarray:
+    def gradient(self, geometry: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Differentiate the functions with coefficients ``values[cell, a]``."""
         terms = (self._spread(geometry) * values.take(self._functions, axis=1)).reshape(-1, len(self._table))
-        return np.matmul(terms, self._table, dtype=precision).reshape(-1, self.dim, self.points)
-
-    def divergence(self, geometry: np.ndarray, flux: np.ndarray) -> np.ndarray:
-        """Average flux . grad v over each cell, for each function v."""
-        terms = (flux.reshape(-1, self.points) @ self._weighted).reshape(-1, len(self._sum))
-        return (terms * self._spread(geometry)) @ self._sum
+        return (terms @ self._table).reshape(-1, self.dim, self.points)
 
     def _spread(self, geometry: np.ndarray) -> np.ndarray:
         return geometry.reshape(-1, self.dim**2).take(self._directions, axis=1)
 
     def metric(self, geometry: np.ndarray) -> np.ndarray:
         """Give each cell's factors of the matrices in ``stiffness``."""
-        pairs = zip(*self._pairs, strict=True)
-        return np.column_stack([np.einsum("ei,ei->e", geometry[:, k], geometry[:, m]) for k, m in pairs])
+        return metric(geometry)
 
-    def energy(self, geometry: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Average |grad u|^2 over each cell."""
-        return np.einsum("kea,ea,ek->e", values @ self.stiffness, values, self.metric(geometry))
 
-    def matrix(self, geometry: np.ndarray, slopes: np.ndarray, entries: list[tuple[int, int]]) -> np.ndarray:
-        """Average grad u . slopes grad v over each cell, for each pair of functions."""
-        (k, m), (i, j) = self._pairs, np.transpose(entries)
-        factors = geometry[:, k[:, None], i] * geometry[:, m[:, None], j]
-        moments = slopes.astype(float).reshape(-1, self.points) @ self._span
-        terms = factors @ moments.reshape(len(slopes), len(entries), self._span.shape[1])
-        return terms.reshape(-1, len(self._products)) @ self._products
+def gradient_products(gradients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Multiply reference gradients in pairs, with the weights: ``[pair of directions, point, a, b]``."""
+    products = np.einsum("kqa,lqb,q->klqab", gradients, gradients, weights)
+    pairs = combinations_with_replacement(range(len(gradients)), 2)
+    return np.array([products[k, m] + (k != m) * products[m, k] for k, m in pairs])
+
+
+def metric(geometry: np.ndarray) -> np.ndarray:
+    """Give each cell's factor for each pair of directions."""
+    pairs = combinations_with_replacement(range(geometry.shape[1]), 2)
+    return np.column_stack([np.einsum("ei,ei->e", geometry[:, k], geometry[:, m]) for k, m in pairs])
 
 
 @cache
@@ -98,10 +84,11 @@ def eliminate_bubble(basis: Basis) -> tuple[int, np.ndarray, np.ndarray]:
 
 
 @cache
-def condensed_element(basis: Basis, degree: int) -> Element:
-    """Tabulate the combinations of zero mean with the rule of a degree."""
-    points, weights = quadrature(basis.dim, degree)
-    return Element(basis.gradients(points) @ eliminate_bubble(basis)[2], weights)
+def condensed_stiffness(basis: Basis) -> np.ndarray:
+    """Give the stiffness matrices of the combinations of zero mean, with a last column for the bubble."""
+    bubble, _, combinations = eliminate_bubble(basis)
+    stiffness = combinations.T @ element(basis, 2 * basis.degree - 2).stiffness
+    return np.concatenate([stiffness @ combinations, stiffness[..., bubble, None]], axis=2)
 
 
 def scaled_geometry(cells: Cells, exponent: float, which: np.ndarray | slice = slice(None)) -> np.ndarray:

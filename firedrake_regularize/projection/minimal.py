@@ -1,26 +1,29 @@
 """The f_n that is nearest to a source: its load goes in, one component at a time, and Functions come out."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 from ..cells.basis import basis_of
 from ..cells.cells import Cells, cell_nodes
 from ..cells.mapped import AnyCells
-from ..cells.nodes import integral, shaped_space
+from ..cells.nodes import Nodes, Space, masses, shaped_space, sum_by
+from ..cells.search import batches
 from ..meshes.labels import Boundary
-from ..parallel import largest, total
-from ..sources.base import Source, checked
+from ..parallel import anywhere, largest, total
+from ..sources.base import Entries, Source, checked
 from ..tape import record_linear, record_refusal, with_values
 from .condensed import CondensedMethod
 from .duality import DualityMap
 from .linear import Options
 from .mixed import MixedMethod
 from .pairs import compatible_pair
+from .region import Layers, distinct
 from .secant import Outcome
 
 
@@ -45,37 +48,43 @@ class MinimalMethod:
                 raise ValueError('method="condensed" needs a mesh of straight simplices; leave it out.')
             method = method or "mixed"
         options = Options(solver_parameters, method, pair)
+        self._layers = Layers(self._pair.V_m)
         self._system: CondensedMethod | MixedMethod
         with stop_annotating():
             if isinstance(cells, Cells) and options.method == "condensed":
-                self._system = CondensedMethod(cells, self._pair, duality, options)
+                self._system = CondensedMethod(cells, self._pair, self._layers, duality, options)
             else:
                 self._system = MixedMethod(cells, self._pair, duality, options)
 
     def solve(self, source: Source, duality: DualityMap) -> tuple[Any, ...]:
         """Give f_n, r, the cells of the indicators and these, and then the iterations of each linear solve."""
         G_n, V_m = self._spaces(source.value_shape(self._cells.mesh))
-        load = checked(source.load(V_m), V_m)
+        load = checked(source.load(V_m), V_m) if annotate_tape() else None
 
         def apply(load: fd.Cofunction) -> fd.Function:
-            return with_values(G_n, np.column_stack([found.function for found in self._outcomes(load)]))
+            return _filled(G_n, [(found.cells, found.function) for found in self._outcomes(_entries_of(load))])
 
         def transpose(z: fd.Cofunction) -> fd.Function:
             parts = z.dat.data_ro.reshape(-1, G_n.block_size).T
             return with_values(V_m, np.column_stack([self._symmetric.transpose(part) for part in parts]))
 
-        outcomes = self._outcomes(load)
-        function = with_values(G_n, np.column_stack([found.function for found in outcomes]), "source")
-        residual = with_values(V_m, np.column_stack([found.residual for found in outcomes]), "residual")
-        if duality.q == 2:
+        outcomes = self._outcomes(source._entries(V_m) if load is None else _entries_of(load))
+        function = _filled(G_n, [(found.cells, found.function) for found in outcomes], "source")
+        residual = _filled(V_m, [(found.nodes, found.residual) for found in outcomes], "residual")
+        if load is not None and duality.q == 2:
             record_linear(function, load, apply, transpose)
-        else:
+        elif load is not None:
             advice = "Take p=2, or pass your function space in place of the mesh."
             record_refusal(function, load, f"for p = {duality.p:.4g}, f_n is not linear in the source. {advice}")
-        indicators = outcomes[0].indicators
+        near, indicators = outcomes[0].cells, outcomes[0].indicators
         if len(outcomes) > 1:
-            indicators = np.sum([found.indicators**duality.p for found in outcomes], axis=0) ** (1 / duality.p)
-        return function, residual, slice(None), indicators, *(count for found in outcomes for count in found.iterations)
+            powers = np.zeros(len(self._cells))
+            for found in outcomes:
+                powers[found.cells] += found.indicators**duality.p
+            parts = [found.cells for found in outcomes if isinstance(found.cells, np.ndarray)]
+            near = distinct(np.concatenate(parts)) if len(parts) == len(outcomes) else slice(None)
+            indicators = powers[near] ** (1 / duality.p)
+        return function, residual, near, indicators, *(count for found in outcomes for count in found.iterations)
 
     @cached_property
     def _symmetric(self) -> MixedMethod:
@@ -83,18 +92,28 @@ class MinimalMethod:
             return self._system
         return MixedMethod(self._cells, self._pair, self._duality, Options(None, "mixed", self._pair.name))
 
-    def _outcomes(self, load: fd.Cofunction) -> list[Outcome]:
+    def _outcomes(self, entries: Entries) -> list[Outcome]:
         with stop_annotating():
-            return [self._outcome(part) for part in load.dat.data_ro.reshape(-1, load.function_space().block_size).T]
+            nodes, values = self._layers.collect(*entries)
+            if anywhere(self._cells.comm, ~np.isfinite(values)):
+                raise ValueError("The source's load is not finite. Scale it down, or list its singular points.")
+            return [self._outcome(nodes[part != 0], part[part != 0]) for part in values.T]
 
-    def _outcome(self, load: np.ndarray) -> Outcome:
-        scale = largest(self._cells.comm, np.abs(load)) or 1.0
-        found = self._system.solve(load / scale)
+    def _outcome(self, nodes: np.ndarray, load: np.ndarray) -> Outcome:
+        comm, owned = self._cells.comm, nodes < self._layers.owned
+        scale = largest(comm, np.abs(load)) or 1.0
+        if isinstance(self._system, CondensedMethod):
+            found = self._system.solve(nodes, load / scale)
+        else:
+            found = self._system.solve(sum_by(nodes[owned], load[owned] / scale, self._layers.owned))
         function = scale * found.function
         if not self._pair.boundary:
-            self._conserve(function, load)
+            # The equation for v = 1 is made to hold to rounding; the iteration leaves it at its own tolerance.
+            parts = function * self._integrals[found.cells]
+            missing = total(comm, load[owned] * self._one[nodes[owned]]) - total(comm, parts)
+            function += np.abs(function) * (missing / (total(comm, np.abs(parts)) or 1.0))
         residual = scale ** (self._duality.p - 1) * found.residual
-        return Outcome(residual, function, scale * found.indicators, found.iterations)
+        return replace(found, residual=residual, function=function, indicators=scale * found.indicators)
 
     @cached_property
     def _one(self) -> np.ndarray:
@@ -104,7 +123,25 @@ class MinimalMethod:
         one[cell_nodes(V_m)] = np.linalg.lstsq(basis.mass(basis), basis.means(), rcond=None)[0].round()
         return one[: V_m.node_set.size]
 
-    def _conserve(self, function: np.ndarray, load: np.ndarray) -> None:
-        """Make the equation for v = 1 hold to rounding; the iteration leaves it at its own tolerance."""
-        found, size = (integral(with_values(self._pair.G_n, values)) for values in (function, np.abs(function)))
-        function += np.abs(function) * ((total(self._cells.comm, load * self._one) - found) / (size or 1.0))
+    @cached_property
+    def _integrals(self) -> np.ndarray:
+        """The integral of each owned basis function of G_n. Collective."""
+        nodes, basis = Nodes(self._pair.G_n), basis_of(self._pair.G_n)
+        blocks = batches(len(self._cells), 2**14)
+        cells = np.arange(len(self._cells))
+        sums = [masses(self._cells, cells[block], basis, basis).sum(axis=2) for block in blocks]
+        return nodes.assemble(np.concatenate(sums))[: nodes.owned]
+
+
+def _entries_of(load: fd.Cofunction) -> Entries:
+    values = load.dat.data_ro.reshape(-1, load.function_space().block_size)
+    nodes = np.flatnonzero(values.any(axis=1))
+    return nodes, values[nodes]
+
+
+def _filled(space: Space, components: list[tuple[Any, np.ndarray]], name: str | None = None) -> fd.Function:
+    """Make a Function from some owned nodes of each component, and its values there."""
+    function = fd.Function(space, name=name)
+    for column, (nodes, values) in zip(function.dat.data_wo.reshape(-1, space.block_size).T, components, strict=True):
+        column[nodes] = values
+    return function

@@ -1,23 +1,26 @@
 """The projection onto P0 with the bubbles eliminated, on some of the cells."""
 
-from collections.abc import Callable, Iterable, Iterator
-
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..cells.basis import basis_of
 from ..cells.cells import Cells
-from ..cells.nodes import Nodes, sum_by
+from ..cells.nodes import sum_by
 from ..parallel import lp_norm
-from .duality import DualityMap, quadrature_degree
-from .elements import condensed_element, eliminate_bubble, scaled_geometry
+from .duality import DualityMap
+from .elements import condensed_stiffness, eliminate_bubble, metric, scaled_geometry
+from .kernels import Kernels
 from .linear import LinearSolver, Options, cellwise_matrix
 from .pairs import CompatiblePair
-from .secant import not_converged
+from .region import Region
+from .secant import descend, not_converged, step_tolerance
+
+#: The left-hand side on each cell: for the functions of zero mean, and for the bubble.
+Actions = tuple[np.ndarray, np.ndarray]
 
 
 class Patch:
-    """The `System` for the r that vanishes outside the chosen cells and has zero mean on each of them.
+    """The equations for the r that vanishes outside the chosen cells of a region, and has zero mean on each of them.
 
     The constraint fixes each bubble's coefficient from the cell's other values,
     and what remains is positive definite. A ``twin`` on the same cells lends the layout of its matrix.
@@ -27,45 +30,41 @@ class Patch:
         self,
         cells: Cells,
         pair: CompatiblePair,
-        nodes: Nodes,
+        region: Region,
         chosen: np.ndarray,
         duality: DualityMap,
         options: Options,
         twin: "Patch | None" = None,
     ) -> None:
-        self.comm, self._duality = cells.comm, duality
-        self.cells = np.flatnonzero(chosen)
-        basis = basis_of(pair.V_m)
-        bubble, others, _ = eliminate_bubble(basis)
-        self.element = condensed_element(basis, quadrature_degree(duality.q, basis.degree, cells.dim))
-        self.blocks = self.element.blocks(len(self.cells))
-        which = slice(None) if chosen.all() else self.cells  # a slice copies nothing
-        self.geometry = scaled_geometry(cells, duality.q, which)
+        self.comm, self.region, self._duality, self._options = cells.comm, region, duality, options
+        self._basis = basis_of(pair.V_m)
+        bubble, others, _ = eliminate_bubble(self._basis)
+        #: The patch's cells among those of the region.
+        self.cells = slice(None) if chosen.all() else np.flatnonzero(chosen)
+        self._geometry = scaled_geometry(cells, duality.q, self.cells if region.whole else region.cells)
+        if not region.whole:
+            self._geometry = self._geometry[self.cells]
 
-        active = ~pair.fixed & (nodes.assemble(np.ones((len(cells) - len(self.cells), basis.size)), ~chosen) == 0)
-        active[nodes.of_cells[:, bubble]] = False
-        self.unknowns, numbers = nodes.number(active)
+        outside = region.places[~chosen]
+        active = region.inner & ~pair.fixed[region.nodes] & (region.assemble(np.ones(outside.shape), outside) == 0)
+        active[region.places[:, bubble]] = False
+        self.unknowns, numbers = region.number(active)
         count = len(self.unknowns)
         used = np.flatnonzero(numbers >= 0)
         self._vector = PETSc.Vec().createGhost(numbers[used[count:]], (count, None), comm=self.comm)
         # Nodes at which r is held at zero share one spare slot at the end.
-        slots = np.full(nodes.size, len(used))
+        slots = np.full(len(numbers), len(used))
         slots[used] = np.arange(len(used))
-        of_cells = nodes.of_cells[which][:, others]
-        self._slots, self._size = slots[of_cells], len(used)
+        #: The places in the region of each cell's nodes, without its bubble.
+        self.places = region.places[self.cells].take(others, axis=1)
+        self._slots, self._size = slots.take(self.places), len(used)
 
         self._matrix: PETSc.Mat = (
-            twin._matrix.duplicate() if twin else cellwise_matrix(numbers[of_cells], count, self.comm)
+            twin._matrix.duplicate() if twin else cellwise_matrix(numbers.take(self.places), count, self.comm)
         )
         self.linear = LinearSolver(self._matrix, options)
-
-        # On large meshes, fresh memory for each iteration costs as much as filling it. The two
-        # buffers share their memory, since each is assembled as soon as it is filled.
-        self._entries = np.empty((len(self.cells), len(others) ** 2))
-        self._actions = self._entries.ravel()[: self._slots.size].reshape(self._slots.shape)
-        self._actions[:] = np.einsum("eki,eki->e", self.geometry, self.geometry)[:, None]
-        self._scales = np.sqrt(self._assemble(self._actions))
-        self.load = np.zeros(count)
+        sizes = np.einsum("eki,eki->e", self._geometry, self._geometry)
+        self._scales = np.sqrt(self._assemble(sizes.repeat(len(others))))
 
     def _assemble(self, values: np.ndarray) -> np.ndarray:
         with self._vector.localForm() as local:
@@ -73,53 +72,63 @@ class Patch:
         self._vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         return self._vector.array_r.copy()
 
-    def cell_values(self, unknowns: np.ndarray) -> Callable[[np.ndarray | slice], np.ndarray]:
-        """Give a function that looks up the coefficients of the functions of zero mean on some of the cells."""
+    def cell_values(self, unknowns: np.ndarray) -> np.ndarray:
+        """Give the coefficients of the functions of zero mean on each cell."""
         self._vector.array[:] = unknowns
         self._vector.ghostUpdate()
         with self._vector.localForm() as local:
-            values = np.append(local.array_r, 0)
-        return lambda block: values.take(self._slots[block])
+            return np.append(local.array_r, 0).take(self._slots)
 
-    def gradients(self, unknowns: np.ndarray, precision: type = np.float64) -> Iterator[np.ndarray]:
-        values = self.cell_values(unknowns)
-        return (self.element.gradient(self.geometry[b], values(b), precision) for b in self.blocks)
-
-    def residual(self, unknowns: np.ndarray, fluxes: Iterable[np.ndarray]) -> np.ndarray:
-        for block, flux in zip(self.blocks, fluxes, strict=True):
-            self._actions[block] = self.element.divergence(self.geometry[block], flux)
-        return self.load - self._assemble(self._actions)
-
-    def norm(self, residual: np.ndarray) -> float:
+    def _norm(self, residual: np.ndarray) -> float:
         return lp_norm(self.comm, residual / self._scales, self._duality.p)
-
-    def step(self, slopes: Iterable[np.ndarray], residual: np.ndarray, rtol: float) -> np.ndarray:
-        for block, slope in zip(self.blocks, slopes, strict=True):
-            self._entries[block] = self.element.matrix(self.geometry[block], slope, self._duality.entries)
-        self._matrix.setValuesCOO(self._entries.ravel())
-        # The more quadrature points a cell has, the more Krylov iterations it is worth to save a step.
-        return self.linear.solve(residual, rtol * min(1, 16 / self.element.points) ** 2)
 
     def set_unit_slopes(self) -> None:
         """Make the matrix that of q = 2."""
-        stiffness = self.element.stiffness.reshape(-1, self.element.size**2)
-        for block in self.blocks:
-            self._entries[block] = self.element.metric(self.geometry[block]) @ stiffness
-        self._matrix.setValuesCOO(self._entries.ravel())
+        stiffness = condensed_stiffness(self._basis)[..., :-1]
+        self._metric = metric(self._geometry)
+        self._matrix.setValuesCOO((self._metric @ stiffness.reshape(len(stiffness), -1)).ravel())
 
-    def solve_linear(self, tolerance: float, options: Options) -> np.ndarray:
+    def solve_linear(self, load: np.ndarray, tolerance: float) -> tuple[np.ndarray, Actions]:
         """Solve with the matrix of `set_unit_slopes`, to a tolerance relative to the load."""
-        unknowns, residual, size = 0 * self.load, self.load, self.norm(self.load)
-        x, product = self._vector, self._matrix.createVecLeft()
-        for _ in range(options.max_it):
+        unknowns, residual, size = 0 * load, load, self._norm(load)
+        for _ in range(self._options.max_it):
             unknowns += self.linear.solve(residual, tolerance / 10)
-            x.array[:] = unknowns
-            self._matrix.mult(x, product)
-            residual = self.load - product.array_r
-            if self.norm(residual) <= tolerance * size:
-                product.destroy()
-                return unknowns
-        raise not_converged(self.norm(residual) / size, options.max_it)
+            values, actions = self.cell_values(unknowns), np.zeros((len(self._slots), self._basis.size))
+            for factors, stiffness in zip(self._metric.T, condensed_stiffness(self._basis), strict=True):
+                actions += (factors[:, None] * values) @ stiffness
+            residual = load - self._assemble(actions[:, :-1])
+            if self._norm(residual) <= tolerance * size:
+                return unknowns, (actions[:, :-1], actions[:, -1])
+        raise not_converged(self._norm(residual) / size, self._options.max_it)
+
+    def solve(
+        self, load: np.ndarray, potential: np.ndarray, peak: float, tolerance: float
+    ) -> tuple[np.ndarray, Actions]:
+        """Solve by the secant iteration, from the flux that is a potential's gradient, of a size up to ``peak``."""
+        kernels = Kernels(self.comm, self._basis, self._duality, self._geometry)
+        # On large meshes, fresh memory for each iteration costs as much as filling it.
+        entries = np.empty(self._slots.size * self._slots.shape[1])
+        # The more quadrature points a cell has, the more Krylov iterations it is worth to save a step.
+        rtol = step_tolerance(self._duality.q) * min(1, 16 / kernels.points) ** 2
+        actions: Actions = np.zeros(self._slots.shape), np.zeros(len(self._slots))
+        last: list[np.ndarray] = []
+
+        def residual_at(unknowns: np.ndarray) -> np.ndarray:
+            nonlocal actions
+            actions = kernels.actions(self.cell_values(unknowns))
+            return load - self._assemble(actions[0])
+
+        def step_from(unknowns: np.ndarray, residual: np.ndarray, length: float) -> np.ndarray:
+            if last:
+                kernels.next_matrices(self.cell_values(last[0]), self.cell_values(last[1]), length, entries)
+            else:
+                kernels.first_matrices(potential, peak, entries)
+            self._matrix.setValuesCOO(entries)
+            last[:] = unknowns, self.linear.solve(residual, rtol)
+            return last[1]
+
+        unknowns = descend(self.comm, residual_at, self._norm, step_from, 0 * load, load, tolerance, self._options)
+        return unknowns, actions
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""

@@ -5,8 +5,8 @@ by |T|^(1/p), so that norms are plain sums and a graded mesh looks like a unifor
 by its error, so that the powers neither overflow nor underflow.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -29,16 +29,21 @@ ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Outcome:
-    """The owned coefficients of r and f_n, the cells' indicators, and the Krylov iterations of each solve."""
+    """The owned coefficients of r and f_n, the cells' indicators, and the Krylov iterations of each solve.
+
+    The values of r are those at ``nodes``, and the others those on ``cells``. The rest are zero.
+    """
 
     residual: np.ndarray
     function: np.ndarray
     indicators: np.ndarray
     iterations: tuple[int, ...]
+    nodes: np.ndarray | slice = field(default_factory=lambda: slice(None))
+    cells: np.ndarray | slice = field(default_factory=lambda: slice(None))
 
 
 class System(Protocol):
-    """The discrete equations. Values at quadrature points come in blocks of cells."""
+    """The discrete equations of the mixed method. Values at quadrature points come in blocks of cells."""
 
     comm: MPI.Comm
 
@@ -67,22 +72,14 @@ def iterate(
 
     Slopes and the flux behind them only steer the iteration, so they are held in single precision.
     """
-    # An error in the gradient is raised to the power q - 1 in the flux. A loose solve costs more in
-    # further iterations than it saves.
-    rtol = float(np.clip(0.03 / (duality.q - 1) ** 3, 1e-8, 1e-3))
     slopes: list[np.ndarray] = [
         np.empty((len(flux), len(duality.entries), flux.shape[2]), np.float32) for flux in fluxes
     ]
-    # Gradients are computed anew for each use, which is as fast as fetching them from memory.
-    residual = system.residual(unknowns, map(duality, system.gradients(unknowns)))
-    for iteration in range(options.max_it + 1):
-        size = system.norm(residual)
-        if options.monitor:
-            PETSc.Sys.Print(f"  {iteration:3d} secant residual {size:.6e}", comm=system.comm)
-        if size <= tolerance:
-            return unknowns
-        if iteration == options.max_it or not np.isfinite(size):
-            break
+
+    def residual_at(unknowns: np.ndarray) -> np.ndarray:
+        return system.residual(unknowns, map(duality, system.gradients(unknowns)))
+
+    def step_from(unknowns: np.ndarray, residual: np.ndarray, _: float) -> np.ndarray:
         # The flux is replaced, in two parts, by the one that the linearized equations give.
         peaks = []
         for z, flux, slope in zip(system.gradients(unknowns, np.float32), fluxes, slopes, strict=True):
@@ -90,10 +87,50 @@ def iterate(
             peaks.append(slope.max(initial=0))
         floor = (SLOPE_FLOOR * largest(system.comm, peaks) * duality.identity).astype(np.float32)
         # The floor is added in place as the system takes each block, which saves a pass over memory.
-        step = system.step((np.add(slope, floor, out=slope) for slope in slopes), residual, rtol)
+        step = system.step((np.add(slope, floor, out=slope) for slope in slopes), residual, step_tolerance(duality.q))
         for dz, flux, slope in zip(system.gradients(step, np.float32), fluxes, slopes, strict=True):
             flux += duality.apply(slope, dz)
-        unknowns, residual = _search_line(system, duality, unknowns, step, residual)
+        return step
+
+    return descend(
+        system.comm, residual_at, system.norm, step_from, unknowns, residual_at(unknowns), tolerance, options
+    )
+
+
+def step_tolerance(q: float) -> float:
+    """Give the relative tolerance of the linear solve in a step."""
+    # An error in the gradient is raised to the power q - 1 in the flux. A loose solve costs more in
+    # further iterations than it saves.
+    return float(np.clip(0.03 / (q - 1) ** 3, 1e-8, 1e-3))
+
+
+def descend(
+    comm: MPI.Comm,
+    residual_at: Callable[[np.ndarray], np.ndarray],
+    norm: Callable[[np.ndarray], float],
+    step_from: Callable[[np.ndarray, np.ndarray, float], np.ndarray],
+    unknowns: np.ndarray,
+    residual: np.ndarray,
+    tolerance: float,
+    options: Options,
+) -> np.ndarray:
+    """Take steps, and search the line along each, until the residual is within the tolerance.
+
+    ``step_from`` is given the unknowns, their residual, and the fraction of its last step that was taken.
+    The last call of ``residual_at``, if there is any, is for the unknowns that are returned.
+    """
+    length = 0.0
+    for iteration in range(options.max_it + 1):
+        size = norm(residual)
+        if options.monitor:
+            PETSc.Sys.Print(f"  {iteration:3d} secant residual {size:.6e}", comm=comm)
+        if size <= tolerance:
+            return unknowns
+        if iteration == options.max_it or not np.isfinite(size):
+            break
+        step = step_from(unknowns, residual, length)
+        length, residual = _search_line(comm, residual_at, unknowns, step, residual)
+        unknowns = unknowns + length * step
     raise not_converged(size, iteration)
 
 
@@ -106,21 +143,24 @@ def not_converged(residual: float, iterations: int) -> ProjectionError:
 
 
 def _search_line(
-    system: System, duality: DualityMap, unknowns: np.ndarray, step: np.ndarray, residual: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Come close to the least energy ||r||^q / q - f(r) along a step; give the unknowns and the residual there.
+    comm: MPI.Comm,
+    residual_at: Callable[[np.ndarray], np.ndarray],
+    unknowns: np.ndarray,
+    step: np.ndarray,
+    residual: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """Come close to the least energy ||r||^q / q - f(r) along a step; give the length and the residual there.
 
     The search uses the energy's derivative, which rounding spoils much later than the energy itself.
     """
-    initial = total(system.comm, residual * step)
-    lower, upper, length = 0.0, 1.0, 1.0
-    for _ in range(60):
-        trial = unknowns + length * step
+    initial = total(comm, residual * step)
+    lower, upper = 0.0, 1.0
+    for trial in range(60):
+        length = (lower + upper) / 2 if trial else 1.0
         with np.errstate(over="ignore", invalid="ignore"):
-            residual = system.residual(trial, map(duality, system.gradients(trial)))
-            descent = total(system.comm, residual * step)
+            residual = residual_at(unknowns + length * step)
+            descent = total(comm, residual * step)
         if abs(descent) <= abs(initial) / 2 or (descent > 0 and length == 1) or initial <= 0:
             break
         lower, upper = (length, upper) if descent > 0 else (lower, length)
-        length = (lower + upper) / 2
-    return trial, residual
+    return length, residual

@@ -1,0 +1,115 @@
+"""The condensed method's compiled kernels, and the region to which it keeps."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from domains import on_ranks, unit_mesh
+from firedrake import dx, grad, inner
+from pytest import approx
+
+import firedrake_regularize as fr
+from firedrake_regularize.cells.basis import basis_of, quadrature
+from firedrake_regularize.projection import condensed
+from firedrake_regularize.projection.duality import duality_map, quadrature_degree
+from firedrake_regularize.projection.elements import eliminate_bubble
+from firedrake_regularize.projection.kernels import Kernels
+from firedrake_regularize.projection.pairs import compatible_pair
+
+#: With this many cells a side, the region around a point is a small part of the square.
+SIDE = 110
+
+
+@pytest.mark.parametrize(
+    "dim, p, norm",
+    [(3, 4 / 3, "componentwise"), (3, 1.2, "componentwise"), (2, 1.1, "componentwise"), (2, 1.7, "euclidean")],
+)
+def test_the_kernels_agree_with_the_duality_map(dim, p, norm):
+    mesh, duality, rng, count = unit_mesh(dim, 1), duality_map(p, dim, norm), np.random.default_rng(0), 19
+    basis = basis_of(compatible_pair(mesh, "P0", (), None).V_m)
+    bubble, _, combinations = eliminate_bubble(basis)
+    points, weights = quadrature(dim, quadrature_degree(duality.q, basis.degree, dim))
+    geometry = 0.1 * rng.normal(size=(count, dim, dim))
+    every = np.einsum("eki,kxa->aeix", geometry, basis.gradients(points))
+    table = np.tensordot(combinations.T, every, 1)
+    potential, start, step = rng.normal(size=(3, count, dim + 1))
+    kernels, entries = Kernels(mesh.comm, basis, duality, geometry), np.empty((count, dim + 1, dim + 1))
+
+    def gradient(values):
+        return np.einsum("ea,aeix->eix", values, table)
+
+    def assert_matrices(slopes):
+        expected = np.einsum("aeix,beix,x->eab", table, [duality.apply(slopes, z) for z in table], weights)
+        assert (np.abs(entries - expected).max(axis=(1, 2)) < 2e-3 * expected.max(axis=(1, 2))).all()
+
+    others, bubbles = kernels.actions(start)
+    expected = np.einsum("aeix,eix,x->ea", every, duality(gradient(start)), weights)
+    assert others == approx(expected @ combinations, rel=1e-11, abs=0)
+    assert bubbles == approx(expected[:, bubble], rel=1e-11, abs=0)
+
+    kernels.first_matrices(potential, 1.0, entries)
+    assert_matrices(duality.secant(0 * gradient(start), gradient(potential))[0])
+    slopes, flux = duality.secant(gradient(start), gradient(potential))
+    kernels.next_matrices(start, step, 0.5, entries)
+    assert_matrices(duality.secant(gradient(start + step / 2), flux + duality.apply(slopes, gradient(step)))[0])
+    assert np.float64(1e-308) / 100 > 0
+
+
+def defect(result, source, dirichlet=None):
+    """The largest error in the mixed problem's first equation, anywhere on the mesh, as Firedrake assembles it."""
+    r, v = result.residual, fd.TestFunction(result.residual.function_space())
+    flux = grad(r) if result.p == 2 else fd.as_vector([z**3 for z in grad(r)])
+    left = fd.assemble(inner(flux, grad(v)) * dx + result.function * v * dx)
+    errors = left.dat.data_ro - source.load(r.function_space()).dat.data_ro
+    fixed = fd.DirichletBC(r.function_space(), 0, dirichlet).nodes if dirichlet else np.array([], dtype=int)
+    errors[fixed[fixed < len(errors)]] = 0
+    return max(result.mesh.comm.allgather(np.abs(errors).max()))
+
+
+def support(result):
+    return result.mesh.comm.allreduce(np.count_nonzero(result.function.dat.data_ro))
+
+
+@pytest.mark.parametrize("p, dirichlet", [on_ranks(2, None), (2, 1), (4 / 3, None), on_ranks(4 / 3, 1)])
+def test_a_solution_on_a_region_solves_the_equations_everywhere(p, dirichlet):
+    mesh, source = unit_mesh(2, SIDE), fr.PointSource([(0.502, 0.493), (0.02, 0.97)], [1, -0.5])
+    result = fr.ProjectionSolver(mesh, p, dirichlet=dirichlet).solve(source)
+    assert support(result) < SIDE**2
+    assert defect(result, source, dirichlet) < 1e-8
+    assert fd.assemble(result.residual * fd.TestFunction(result.function.function_space()) * dx).dat.norm < 1e-15
+    assert dirichlet or result.total == approx(0.5, rel=1e-13)
+
+
+@pytest.mark.parametrize("p", [2, on_ranks(4 / 3)])
+@pytest.mark.parametrize("layers", [0.3, 2])
+def test_a_region_that_is_too_small_grows(monkeypatch, p, layers):
+    monkeypatch.setattr(condensed, "LAYERS_PER_DIGIT", (layers,) * 3)
+    source = fr.PointSource((0.502, 0.493))
+    result = fr.ProjectionSolver(unit_mesh(2, SIDE), p).solve(source)
+    assert defect(result, source) < 1e-8
+
+
+@pytest.mark.parametrize("p", [2, 4 / 3])
+def test_the_region_does_not_grow_with_the_mesh(p):
+    coarse, fine = (
+        fr.ProjectionSolver(unit_mesh(2, n), p).solve(fr.PointSource((0.5 + 0.2 / n, 0.5 + 0.3 / n)))
+        for n in (SIDE, 160)
+    )
+    assert support(fine) == approx(support(coarse), rel=0.01)
+
+
+def test_regions_leave_f_n_linear_and_a_solver_without_memory():
+    solver, points = fr.ProjectionSolver(unit_mesh(2, SIDE), 2), [(0.31, 0.33), (0.42, 0.37)]
+    first, second, both, again = (
+        solver.solve(fr.PointSource(*given)).function.dat.data_ro
+        for given in ([points[0]], [points[1]], [points, [2, -3]], [points[0]])
+    )
+    assert np.abs(both - 2 * first + 3 * second).max() < 1e-8 * np.abs(both).max()
+    assert np.array_equal(first, again)
+
+
+def test_each_component_of_a_force_has_its_own_region():
+    solver, points = fr.ProjectionSolver(unit_mesh(2, SIDE), 4 / 3), [(0.21, 0.23), (0.72, 0.67)]
+    force = solver.solve(fr.PointSource(points, [(1, 0), (0, 1)]))
+    parts = [solver.solve(fr.PointSource(point)) for point in points]
+    assert force.function.dat.data_ro.T == approx(np.array([part.function.dat.data_ro for part in parts]))
+    assert force.indicators.dat.data_ro ** (4 / 3) == approx(sum(x.indicators.dat.data_ro ** (4 / 3) for x in parts))
