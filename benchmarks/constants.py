@@ -163,7 +163,7 @@ def reach() -> Row:
         history = fr.regularize_then_solve(fr.EllipticProblem(), source, unit_mesh(2, 4), 3e-3, progress=False).history
         return f"{len(history)}, {history[-1].dofs:,}, {sum(step.dofs for step in history):,}"
 
-    return sweep(leaps, "REACH", (1.2, 2, 3, 10), "stage two's steps, last unknowns, and unknowns of all steps", run)
+    return sweep(leaps, "REACH", (2, 4, 8, 30), "stage two's steps, last unknowns, and unknowns of all steps", run)
 
 
 def multigrid_from() -> Row:

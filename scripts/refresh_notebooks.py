@@ -29,7 +29,9 @@ def shrink(notebook: nbformat.NotebookNode) -> None:
             cell.outputs = [out for out in cell.outputs if not any("widget" in kind for kind in out.get("data", {}))]
         for data in (out.data for out in cell.get("outputs", []) if "image/png" in out.get("data", {})):
             picture, smaller = Image.open(io.BytesIO(base64.b64decode(data["image/png"]))), io.BytesIO()
-            picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(smaller, "png", optimize=True)
+            picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
+                smaller, "png", optimize=True
+            )
             data["image/png"] = base64.b64encode(smaller.getvalue()).decode()
 
 

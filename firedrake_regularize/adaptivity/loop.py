@@ -16,7 +16,7 @@ from ..diagnostics import ProjectionError, positive_number, whole_number
 from ..meshes.labels import names
 from ..meshes.transfer import element_of
 from ..parallel import anywhere, lp_norm, total
-from ..refinement.protocol import Refiner
+from ..refinement.protocol import Choice, Refiner
 from .interrupts import deferred_interrupts, is_interrupt
 from .marking import Marking
 from .steps import Goal, Step
@@ -180,15 +180,18 @@ class Loop:
             raise Stop(self._rounding_advice(state) if anywhere(mesh.comm, ~allowed) else "The marking chose no cell.")
         return marks
 
-    def refine(self, mesh: fd.MeshGeometry, marks: np.ndarray) -> fd.MeshGeometry:
-        """Call the refiner."""
-        refined = self.refiner(mesh, cell_function(mesh, marks, "marks"))
+    def refine(self, mesh: fd.MeshGeometry, marks: np.ndarray, choose: Choice | None = None) -> fd.MeshGeometry:
+        """Refine the marked cells, and then those that ``choose`` flags, until it flags none."""
+        levels, graded = cell_function(mesh, marks, "marks"), getattr(self.refiner, "graded", None)
+        refined = graded(mesh, levels, choose) if choose and graded else self.refiner(mesh, levels)
         if total(mesh.comm, len(cells_of(refined))) <= total(mesh.comm, len(marks)):
             raise Stop("The refiner added no cell.")
         notes(refined).setdefault("names", names(mesh))
+        if choose and not graded and anywhere(mesh.comm, marks := choose(cells_of(refined).corners())):
+            return self.refine(refined, marks, choose)
         return refined
 
-    def too_large(self, state: State[Result], mesh: fd.MeshGeometry, growth: int = 1) -> bool:
+    def too_large(self, state: State[Result], mesh: fd.MeshGeometry, growth: float = 1) -> bool:
         """Tell whether the unknowns of a state would pass ``max_dofs`` on a mesh that grew by a factor."""
         return growth * sum(fd.FunctionSpace(mesh, element_of(space)).dim() for space in state.spaces) > self.max_dofs
 

@@ -13,6 +13,7 @@ from ..parallel import anywhere, on_root
 from .balance import balance
 from .part import banded, part_of
 from .plex import plex_of
+from .protocol import Choice
 from .splitting import halve, shear
 from .successor import successor, successor_from_arrays
 
@@ -22,9 +23,19 @@ class NetgenRefiner:
     """Netgen's bisection, on any mesh. Under MPI it runs on rank 0, and the result is distributed anew."""
 
     def __call__(self, mesh: fd.MeshGeometry, marks: fd.Function) -> fd.MeshGeometry:
+        return self.graded(mesh, marks)
+
+    def graded(self, mesh: fd.MeshGeometry, marks: fd.Function, choose: Choice | None = None) -> fd.MeshGeometry:
+        """Refine the marked cells and then the chosen ones, and make a Firedrake mesh of the last level only."""
         arrays, levels = gather(cells_of(mesh)), gather_rows(mesh.comm, marks.dat.data_ro)
-        refined = on_root(mesh.comm, lambda: bisect(arrays, levels))
-        return successor_from_arrays(mesh, refined or arrays, renumber=True)
+
+        def refine() -> MeshArrays:
+            made = bisect(arrays, levels)
+            while choose and (flags := choose(made.points[made.cells.vertices])).any():
+                made = bisect(made, 1 * flags)
+            return made
+
+        return successor_from_arrays(mesh, on_root(mesh.comm, refine) or arrays, renumber=True)
 
 
 @dataclass(frozen=True)
@@ -32,12 +43,18 @@ class PlexRefiner:
     """Bisection on all ranks at once, none of which ever holds the whole mesh. The result is balanced anew."""
 
     def __call__(self, mesh: fd.MeshGeometry, marks: fd.Function) -> fd.MeshGeometry:
+        return self.graded(mesh, marks)
+
+    def graded(self, mesh: fd.MeshGeometry, marks: fd.Function, choose: Choice | None = None) -> fd.MeshGeometry:
+        """Refine the marked cells and then the chosen ones, and make a Firedrake mesh of the last level only."""
         part, levels = part_of(cells_of(mesh)), marks.dat.data_ro
         while anywhere(mesh.comm, levels > 0):
             # The children are spread before they are made, or a rank that has all the marks would hold them all.
             part, levels = balance(part, levels, np.where(levels > 0, 2 ** part.points.shape[1], 1), slack=0.5)
             part, parents = halve(part, levels > 0)
             levels = levels[parents] - 1
+            if choose:
+                levels = np.maximum(levels, choose(part.points[part.vertices]))
         part, _ = balance(part, levels, np.ones(len(levels), dtype=int), slack=0.02)
         return successor(mesh, *plex_of(banded(part)[0]), partition=False)
 

@@ -162,7 +162,7 @@ def test_a_leap_goes_no_deeper_than_the_tolerance_needs():
 def test_a_leap_passes_over_wells_that_were_not_marked():
     wells = fr.PointSource([[0.3], [0.8]], [1, 1e-3])
     mesh = stopped("max_steps", fr.regularize, wells, unit_mesh(1, 16), tol=1e-6, max_steps=2).mesh
-    assert sizes(mesh).min() == 1 / 128 and set(sizes(mesh)[corners(mesh).min(axis=(1, 2)) > 0.6]) == {1 / 16}
+    assert sizes(mesh).min() == 1 / 16 / 2**8 and set(sizes(mesh)[corners(mesh).min(axis=(1, 2)) > 0.6]) == {1 / 16}
 
 
 def test_a_leap_does_not_cost_the_steps_that_fit_within_max_dofs():
@@ -184,3 +184,12 @@ def test_a_far_tolerance_still_gives_a_graded_mesh():
         "max_steps", fr.regularize_then_solve, rod, ONE, unit_mesh(1, 20), 1e-9, estimator=peaked, max_steps=2
     )
     assert sizes(run.mesh).max() == approx(1 / 20) and run.history[-1].cells > 22
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", [fr.NetgenRefiner, fr.PlexRefiner])
+def test_a_leap_on_arrays_gives_the_mesh_that_plain_calls_of_the_refiner_give(kind):
+    well, mesh = fr.PointSource((0.3, 0.1)), unit_mesh(2, 4)
+    own, plain = (fr.regularize(well, mesh, tol=0.01, refiner=r) for r in (kind(), lambda *given: kind()(*given)))
+    assert [step.cells for step in own.history] == [step.cells for step in plain.history]
+    assert own.converged and len(own.history) <= 4
