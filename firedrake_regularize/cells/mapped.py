@@ -126,24 +126,31 @@ class MappedCells:
                 bent |= np.abs((normals * c).sum(axis=1)) > 4 * self.rounding * np.linalg.norm(normals, axis=1)
         return self.shape.dim == self.dim and not anywhere(self.comm, bent)
 
+    @property
+    def _on_surface(self) -> bool:
+        """Whether the mesh is a surface, or a shell that was extruded from one."""
+        base = self.mesh._base_mesh if self.mesh.extruded else self.mesh
+        return self.shape.dim < self.dim or base.topological_dimension < base.geometric_dimension
+
     @cached_property
     def reach(self) -> np.ndarray:
         """How far from each cell the true surface, or the true curved boundary, may be."""
-        if self.shape.dim == self.dim:
+        if not self._on_surface:
             return np.where(self.bulges > 4 * self.rounding, self.bulges / 4, 0)
         # A surface leaves a flat cell by about a third of its diameter times the angle to its neighbours.
         cells, vertices = np.arange(len(self._nodes)), cell_nodes(fd.FunctionSpace(self.mesh, "CG", 1), halo=True)
-        tangents = self.linearize(cells, self.shape.centre[None])[1][:, 0]
+        tangents = self.linearize(cells, self.shape.centre[None])[1][:, 0, : self.dim - 1]
         planes = (tangents.transpose(0, 2, 1) @ left_inverse(tangents)).reshape(-1, 1, self.dim**2)
         means = np.zeros((vertices.max(initial=0) + 1, self.dim**2))
         np.add.at(means, vertices, planes)
         means /= np.bincount(vertices.ravel(), minlength=len(means)).clip(min=1)[:, None]
         angles = np.linalg.norm(means[vertices] - planes, axis=2).max(axis=1)
-        return 0.5 * angles[: len(self)] * self.diameters
+        widths = np.minimum(self.diameters, 2 * np.linalg.norm(tangents[: len(self)], axis=2).max(axis=1))
+        return 0.5 * angles[: len(self)] * widths
 
     def reach_at(self, cells: np.ndarray, where: np.ndarray) -> np.ndarray:
         """Give the `reach` at one point of each of some cells. A side that is straight has none."""
-        if self.shape.dim < self.dim:
+        if self._on_surface:
             return self.reach[cells]
         bends = self.positions(cells, where[:, None]) - self._straight(where[:, None]) @ self.corners(cells)
         return np.minimum(self.reach[cells], np.linalg.norm(bends[:, 0], axis=1) / 4)

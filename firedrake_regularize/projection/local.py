@@ -16,7 +16,7 @@ from ..cells.nodes import Space, discontinuous_space, masses, shaped_space
 from ..cells.search import batches
 from ..cells.stars import Stars
 from ..meshes.labels import Boundary, boundary_nodes
-from ..parallel import anywhere
+from ..parallel import anywhere, largest
 from ..sources.base import Entries, Source, checked
 from ..tape import record_linear, with_values
 from .bound import lower_bound
@@ -113,7 +113,10 @@ class LocalMethod:
         nodes, errors = stars.collect(
             np.append(load[0], stars.of_cells[near]), np.vstack([load[1], -own.reshape(-1, width)])
         )
-        nodes, errors = nodes[~self._fixed[nodes]], errors[~self._fixed[nodes]]
+        # Rounding, which differs with the number of ranks, must not decide where the test function lives.
+        sizes = np.abs(errors).max(axis=1)
+        kept = ~self._fixed[nodes] & (sizes > 1e-12 * largest(cells.comm, sizes))
+        nodes, errors = nodes[kept], errors[kept]
         residual, powers, owned = fd.Function(space, name="residual"), 0.0, nodes < stars.owned
         for component, error in enumerate(errors.T):
             r, near, indicators = lower_bound(cells, stars, self._richer, duality, nodes, error)

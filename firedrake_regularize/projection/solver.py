@@ -79,7 +79,7 @@ class ProjectionSolver:
     """Regularizes any number of sources on one mesh.
 
     Given a mesh, it finds the f_n that is nearest to the source in the norm W^{-1,p}: f_n in G_n and r in V_m
-    such that, for all v in V_m and g in G_n,
+    such that, for all v in V_m and g in G_n::
 
         sum_i int |d_i r|^(q-2) d_i r d_i v + int f_n v = f(v),    int g r = 0.
 

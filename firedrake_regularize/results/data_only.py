@@ -9,7 +9,7 @@ import finat.ufl
 import firedrake as fd
 import ufl
 
-_ELEMENTS = {"Cell": ufl.Cell} | {
+_ELEMENTS = {"Cell": ufl.Cell, "TensorProductCell": ufl.TensorProductCell} | {
     name: getattr(finat.ufl, name)
     for name in (
         "BrokenElement",
@@ -19,6 +19,7 @@ _ELEMENTS = {"Cell": ufl.Cell} | {
         "NodalEnrichedElement",
         "RestrictedElement",
         "TensorElement",
+        "TensorProductElement",
         "VectorElement",
     )
 }
@@ -62,4 +63,4 @@ def _build(node: ast.expr) -> Any:
             return tuple(map(_build, items))
         case ast.Dict():
             return ast.literal_eval(node)
-    raise ValueError(f"{ast.unparse(node)[:60]!r} does not describe a finite element on simplices")
+    raise ValueError(f"{ast.unparse(node)[:60]!r} does not describe a finite element that is read here")

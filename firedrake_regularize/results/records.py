@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from ..adaptivity.loop import UNREFINED
 from ..adaptivity.steps import Goal, Step
+from ..cells.basis import degree_of
 from ..projection import Projection
 from . import storage
 
@@ -95,7 +96,7 @@ class Regularization(_Summary, Projection):
 
     def _facts(self) -> dict[str, str]:
         return {
-            "pair": f"P{self.function.ufl_element().degree()}",
+            "pair": f"P{degree_of(self.function.ufl_element())}",
             "p": f"{self.p:.4g}",
             "cells": f"{returned_step(self).cells:,}",
             "estimate": f"{self.estimate:.3e}",

@@ -39,7 +39,7 @@ def written_precision(simplices: np.ndarray, extent: float) -> np.ndarray:
     Round numbers are meant as they stand, so few digits count for no more than 1e-4 of the domain. Six digits are
     always enough, since the mesh may have been rounded too.
     """
-    numbers = simplices.reshape(len(simplices), -1)
+    numbers = simplices.reshape(-1, simplices.shape[1] * simplices.shape[2])
     half_digit = np.zeros(len(numbers))
     for decimals in range(9, -1, -1):
         half_digit[(numbers.round(decimals) == numbers).all(axis=1)] = 0.5 * 10.0**-decimals

@@ -91,3 +91,15 @@ def test_a_source_on_the_dirichlet_boundary_gets_its_warning():
     mesh = mesh_of("extruded intervals")
     with pytest.warns(fr.RegularizationWarning, match="strength of 1 out of 2 lies on the Dirichlet"):
         fr.regularize(fr.PointSource([(0.3, 1), (0.3, 0)]), mesh, positive=True, dirichlet="top")
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", ["quadrilaterals", "periodic layers", "curved triangles", "prisms", "cubed sphere"])
+def test_a_result_is_saved_and_loaded(kind, tmp_path):
+    mesh, path = mesh_of(kind), fd.COMM_WORLD.bcast(tmp_path) / "result.h5"
+    saved = fr.regularize(source_on(kind, mesh), fd.FunctionSpace(mesh, "CG", 1))
+    saved.save(path)
+    loaded = fr.load(path)
+    squares = [mesh.comm.allreduce(np.sum(item.function.dat.data_ro**2)) for item in (loaded, saved)]
+    assert repr(loaded) == repr(saved) and loaded.total == approx(saved.total) and squares[0] == approx(squares[1])
+    assert fr.regularize(source_on(kind, mesh), loaded.function.function_space(), positive=True).total == approx(2)

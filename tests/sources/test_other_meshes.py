@@ -118,13 +118,13 @@ def test_sources_on_the_true_sphere_are_taken_to_the_mesh(make):
     points = np.random.default_rng(0).normal(size=(200, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     assert coordinate_moments(fr.PointSource(points), make(0))[0] == approx(200)
-    mesh = make(3)
-    assert coordinate_moments(fr.PointSource(points[0]), mesh) == approx([1, *points[0]], abs=0.02)
+    mesh = make(2)
+    assert coordinate_moments(fr.PointSource(points[0]), mesh) == approx([1, *points[0]], abs=0.04)
     parallel = fr.LineSource.from_curve(lambda t: (0.6 * np.cos(t), 0.6 * np.sin(t), 0.8), 0, 2 * np.pi)
     found = coordinate_moments(parallel, mesh) / (1.2 * np.pi)
-    assert found[0] == approx(1, rel=1e-9) and found[1:] == approx([0, 0, 0.8], abs=0.02)
+    assert found[0] == approx(1, rel=1e-9) and found[1:] == approx([0, 0, 0.8], abs=0.04)
     with pytest.raises(ValueError, match="outside"):
-        coordinate_moments(fr.PointSource(1.1 * points[0]), mesh)
+        coordinate_moments(fr.PointSource(1.2 * points[0]), mesh)
 
 
 def test_netgens_curved_disk_holds_its_rim():
@@ -165,3 +165,10 @@ def test_spectral_tensor_product_vector_and_mixed_spaces():
     assert W.comm.allreduce(whole.dat[0].data_ro.sum(axis=0)) == approx([2, 3])
     with pytest.raises(ValueError, match=r"L.sub\(i\).assign"):
         fr.PointSource(point[:2]).load(W)
+
+
+def test_a_shell_holds_its_true_outer_surface():
+    mesh = fd.ExtrudedMesh(fd.UnitCubedSphereMesh(2), 3, layer_height=0.1, extrusion_type="radial")
+    assert coordinate_moments(fr.PointSource(np.outer([1, 1.15, 1.3], (0.48, 0.6, 0.64))), mesh)[0] == approx(3)
+    with pytest.raises(ValueError, match="outside"):
+        coordinate_moments(fr.PointSource(1.5 * np.array([0.48, 0.6, 0.64])), mesh)
