@@ -10,8 +10,11 @@ from ..cells.basis import basis_of
 from ..cells.cells import Cells, cells_of, notes
 from ..cells.locate import clamp, find
 from ..cells.nodes import Space, cell_values
-from ..parallel import anywhere
+from ..parallel import anywhere, total
 from ..tape import record_refusal
+
+#: No rank is asked about many more points at once than this.
+QUESTIONS = 2**15
 
 
 def transfer(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
@@ -91,22 +94,34 @@ def evaluate(function: fd.Function, anchors: np.ndarray, points: np.ndarray, sta
     coefficients = cell_values(function).reshape(len(cells), basis.size, space.block_size)
     values = np.empty((*points.shape[:2], space.block_size))
     distances = np.full(len(anchors), np.inf)
-    boxes = cells.comm.allgather((cells.points.min(axis=0, initial=np.inf), cells.points.max(axis=0, initial=-np.inf)))
+
+    def answer(anchors: np.ndarray, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        found, holders, gaps = _nearest(cells, anchors, reach)
+        where = cells.barycentric(holders, points[found])
+        if stay_inside:
+            where[gaps > 4 * cells.rounding] = clamp(where[gaps > 4 * cells.rounding])
+        return found, gaps, basis.values(where) @ coefficients[holders]
+
+    # Most anchors lie in this rank's own cells, and the other ranks need not hear of those.
     reach = 4 * cells.rounding
+    found, gaps, own = answer(anchors, points, reach)
+    values[found], distances[found] = own, gaps
+    boxes = cells.comm.allgather((cells.points.min(axis=0, initial=np.inf), cells.points.max(axis=0, initial=-np.inf)))
     while anywhere(cells.comm, lost := np.isinf(distances)):
         if reach > cells.extent:
             raise ValueError("A Function can only be carried to a mesh of the same domain.")
-        asked = [np.flatnonzero(lost & ((anchors >= a - reach) & (anchors <= b + reach)).all(axis=1)) for a, b in boxes]
-        answers = []
-        for their_anchors, their_points in cells.comm.alltoall([(anchors[rows], points[rows]) for rows in asked]):
-            found, holders, gaps = _nearest(cells, their_anchors, reach)
-            where = cells.barycentric(holders, their_points[found])
-            if stay_inside:
-                where[gaps > 4 * cells.rounding] = clamp(where[gaps > 4 * cells.rounding])
-            answers.append((found, gaps, basis.values(where) @ coefficients[holders]))
-        for rows, (found, gaps, answer) in zip(asked, cells.comm.alltoall(answers), strict=True):
-            better = gaps < distances[rows[found]]
-            values[rows[found[better]]], distances[rows[found[better]]] = answer[better], gaps[better]
+        # Every rank's box may hold the fine part of a graded mesh, so the questions go in portions.
+        portions = int(total(cells.comm, lost)) // QUESTIONS + 1
+        for portion in np.array_split(np.flatnonzero(lost), portions):
+            near = anchors[portion]
+            asked = [portion[((near >= a - reach) & (near <= b + reach)).all(axis=1)] for a, b in boxes]
+            if reach == 4 * cells.rounding:
+                asked[cells.comm.rank] = portion[:0]
+            questions = cells.comm.alltoall([(anchors[rows], points[rows]) for rows in asked])
+            answers = cells.comm.alltoall([answer(where, what, reach) for where, what in questions])
+            for rows, (found, gaps, theirs) in zip(asked, answers, strict=True):
+                better = gaps < distances[rows[found]]
+                values[rows[found[better]]], distances[rows[found[better]]] = theirs[better], gaps[better]
         reach = max(8 * reach, 1e-5 * cells.extent)
     return values
 

@@ -4,7 +4,6 @@ import numpy as np
 from mpi4py import MPI
 
 from ..parallel import reduce
-from .exchange import Route, distinct
 from .part import Part
 
 
@@ -15,13 +14,8 @@ def balance(part: Part, values: np.ndarray, weights: np.ndarray, slack: float) -
     if max(loads) <= (1 + slack) * np.mean(loads):
         return part, values
     ranks = _partition(comm, part.points[part.vertices].mean(axis=1), weights)
-    needed = np.unique((ranks[:, None] * len(part.points) + part.vertices).ravel())
-    targets, rows = np.divmod(needed, max(len(part.points), 1))
-    cells, vertices = Route(comm, ranks), Route(comm, targets)
-    numbers, points = vertices.send(part.numbers[rows]), vertices.send(part.points[rows])
-    kept = distinct(numbers[:, None])[0]
-    corners = np.searchsorted(numbers[kept], cells.send(part.numbers[part.vertices])).astype(np.int32)
-    return Part(comm, points[kept], numbers[kept], corners, cells.send(part.kinds), part.ids), cells.send(values)
+    moved, route = part.send(np.arange(len(ranks)), ranks)
+    return moved, route.send(values)
 
 
 def _partition(comm: MPI.Comm, centres: np.ndarray, weights: np.ndarray) -> np.ndarray:

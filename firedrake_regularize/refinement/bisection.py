@@ -12,10 +12,9 @@ from ..meshes.arrays import MeshArrays, Simplices, gather, gather_rows
 from ..parallel import anywhere, on_root
 from .balance import balance
 from .part import banded, part_of
-from .plex import plex_of
 from .protocol import Choice
 from .splitting import halve, shear
-from .successor import successor, successor_from_arrays
+from .successor import successor_from_arrays, successor_from_parts
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class PlexRefiner:
             if choose:
                 levels = np.maximum(levels, choose(part.points[part.vertices]))
         part, _ = balance(part, levels, np.ones(len(levels), dtype=int), slack=0.02)
-        return successor(mesh, *plex_of(banded(part)[0]), partition=False)
+        return successor_from_parts(mesh, banded(part)[0])
 
 
 def bisect(arrays: MeshArrays, levels: np.ndarray) -> MeshArrays:

@@ -11,12 +11,12 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ..cells.cells import Cells, stratum
 from ..meshes.arrays import MeshArrays, vertex_numbers
 from ..meshes.labels import CELL_LABEL, FACET_LABEL, label_ids
-from .exchange import Meeting, distinct
+from .exchange import Meeting, Route, distinct
 
 
 @dataclass(frozen=True)
 class Part:
-    """Cells with their vertices. No two ranks have the same cell.
+    """Cells with their vertices.
 
     Attributes
     ----------
@@ -28,6 +28,8 @@ class Part:
         For each cell, the kinds of the facets opposite its vertices, and last its own.
     ids
         The ids that each kind stands for, the same on all ranks. Kind 0 has none.
+    halo
+        How many cells, at the end, are copies of other ranks' cells.
     """
 
     comm: MPI.Comm
@@ -36,6 +38,7 @@ class Part:
     vertices: np.ndarray
     kinds: np.ndarray
     ids: list[tuple[int, ...]]
+    halo: int = 0
 
     @cached_property
     def shared(self) -> np.ndarray:
@@ -49,6 +52,16 @@ class Part:
         rows = np.empty(len(self.points), dtype=np.int32)
         rows[kept] = np.arange(len(kept))
         return replace(self, points=self.points[kept], numbers=self.numbers[kept], vertices=rows[self.vertices])
+
+    def send(self, cells: np.ndarray, ranks: np.ndarray) -> tuple["Part", Route]:
+        """Send some cells to a rank each, and give those that arrive here, with their route. Collective."""
+        count, vertices = max(len(self.points), 1), self.vertices[cells]
+        targets, rows = np.divmod(np.unique(ranks[:, None] * count + vertices), count)
+        route, vertex_route = Route(self.comm, ranks), Route(self.comm, targets)
+        numbers, kept = np.unique(vertex_route.send(self.numbers[rows]), return_index=True)
+        points = vertex_route.send(self.points[rows])[kept]
+        vertices = np.searchsorted(numbers, route.send(self.numbers[vertices])).astype(np.int32)
+        return Part(self.comm, points, numbers, vertices, route.send(self.kinds[cells]), self.ids), route
 
 
 def part_of(cells: Cells) -> Part:
@@ -75,15 +88,41 @@ def part_from_arrays(arrays: MeshArrays, comm: MPI.Comm) -> Part:
     cells, facets, count = arrays.cells, arrays.facets, len(arrays.points)
     labelled = np.zeros(count, dtype=bool)
     labelled[facets.vertices] = True
-    flags, dim = labelled[cells.vertices], arrays.points.shape[1]
-    owners, opposite = np.nonzero(flags.sum(axis=1, keepdims=True) - flags == dim)
-    others = np.arange(dim) + (np.arange(dim) >= opposite[:, None])
-    groups = distinct(np.sort(np.vstack([facets.vertices, cells.vertices[owners[:, None], others]]), axis=1))[1]
+    owners, opposite, corners = _facets_among(cells.vertices, labelled)
+    groups = distinct(np.sort(np.vstack([facets.vertices, corners]), axis=1))[1]
     found = np.zeros(len(groups), dtype=np.int32)
     found[groups[: len(facets.kinds)]] = 1 + len(cells.ids) + facets.kinds
-    kinds = np.zeros((len(cells.kinds), dim + 2), dtype=np.int32)
+    kinds = np.zeros((len(cells.kinds), cells.vertices.shape[1] + 1), dtype=np.int32)
     kinds[owners, opposite], kinds[:, -1] = found[groups[len(facets.kinds) :]], 1 + cells.kinds
     return Part(comm, arrays.points, np.arange(count), cells.vertices, kinds, comm.bcast([(), *cells.ids, *facets.ids]))
+
+
+def _facets_among(vertices: np.ndarray, flagged: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """List the facets whose vertices are all flagged: their cells, their places in those, and their vertices."""
+    flags, dim = flagged[vertices], vertices.shape[1] - 1
+    owners, opposite = np.nonzero(flags.sum(axis=1, keepdims=True) - flags == dim)
+    return owners, opposite, vertices[owners[:, None], np.arange(dim) + (np.arange(dim) >= opposite[:, None])]
+
+
+def with_halo(part: Part) -> Part:
+    """Add the cells of other ranks that have a facet in common with this rank's. Collective."""
+    comm = part.comm
+    owners, _, corners = _facets_among(part.vertices, part.shared)
+    # A facet has two cells at most, so the sum of their ranks tells each the other's.
+    meeting = Meeting(comm, np.sort(part.numbers[corners], axis=1))
+    others = meeting.combine(np.full(len(owners), comm.rank + 1), np.add) - comm.rank - 2
+    across = (others >= 0) & (others != comm.rank)
+    cells, ranks = np.divmod(np.unique(owners[across] * comm.size + others[across]), comm.size)
+    halo, _ = part.send(cells, ranks)
+    known = np.flatnonzero(part.shared)
+    _, ours, theirs = np.intersect1d(part.numbers[known], halo.numbers, assume_unique=True, return_indices=True)
+    new = np.ones(len(halo.numbers), dtype=bool)
+    new[theirs] = False
+    rows = len(part.points) + np.cumsum(new) - 1
+    rows[theirs] = known[ours]
+    points, numbers = np.vstack([part.points, halo.points[new]]), np.append(part.numbers, halo.numbers[new])
+    vertices, kinds = np.vstack([part.vertices, rows[halo.vertices]]), np.vstack([part.kinds, halo.kinds])
+    return Part(comm, points, numbers, vertices, kinds, part.ids, len(halo.vertices))
 
 
 def banded(part: Part) -> tuple[Part, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..meshes.labels import CELL_LABEL, FACET_LABEL
+from ..parallel import anywhere
 from .exchange import Meeting
 from .part import Part
 
@@ -20,14 +21,8 @@ CONES: dict[int, tuple[list[tuple[int, ...]], list[int]]] = {
 }
 
 
-def plex_of(part: Part) -> tuple[PETSc.DMPlex, PETSc.IS | None]:
-    """Make a DMPlex, and on one rank an order of its points for Firedrake. Collective."""
-    topology = Topology(part)
-    return topology.plex(), topology.numbering() if part.comm.size == 1 else None
-
-
 class Topology:
-    """The vertices, edges, faces and cells of a part, as the points of a DMPlex.
+    """The vertices, edges, faces and cells of a part, as the points of a DMPlex. Collective.
 
     Attributes
     ----------
@@ -61,9 +56,10 @@ class Topology:
         ends = np.cumsum([0] + [len(self.corners[k]) for k in self._strata]).tolist()
         self.starts, self.size = dict(zip(self._strata, ends, strict=False)), ends[-1]
         self.cones = {0: np.empty((count, 0), dtype=int)} | {k: cone + self.starts[k - 1] for k, cone in cones.items()}
+        self._leaves, self._roots = self._owners()
 
     def plex(self) -> PETSc.DMPlex:
-        """Make the labelled DMPlex, without a halo. Collective."""
+        """Make the labelled DMPlex. Collective."""
         part, cones = self._part, [self.cones[k] for k in self._strata]
         plex = PETSc.DMPlex().create(part.comm)
         plex.setDimension(self.dim)
@@ -74,35 +70,66 @@ class Topology:
             np.concatenate([np.tile(CONES[k][1], len(self.cones[k])) for k in self._strata if k]),
         ]
         arrays = [*(np.asarray(a, dtype=PETSc.IntType) for a in integers), np.ascontiguousarray(part.points, float)]
-        depth = np.ctypeslib.as_ctypes_type(PETSc.IntType)(self.dim)
-        if code := _library().DMPlexCreateFromDAG(ctypes.c_void_p(plex.handle), depth, *(a.ctypes for a in arrays)):
-            raise PETSc.Error(code)
+        _call("DMPlexCreateFromDAG", plex, self.dim, *arrays)
         if part.comm.size > 1:
-            self._join(plex)
+            forest = PETSc.SF().create(part.comm)
+            forest.setGraph(self.size, self._leaves.astype(PETSc.IntType), self._roots.astype(PETSc.IntType).ravel())
+            plex.setPointSF(forest)
+            plex.getCoordinateDM().setPointSF(forest)
+            _call("DMPlexSetOverlap", plex, None, int(anywhere(part.comm, part.halo)))
         opposite = [sum(range(self.dim + 1)) - sum(facet) for facet in CONES[self.dim][0]]
         self._label(plex, CELL_LABEL, np.arange(len(part.kinds)), part.kinds[:, -1])
         self._label(plex, FACET_LABEL, self.cones[self.dim], self._facet_kinds[:, opposite])
         return plex
 
-    def numbering(self) -> PETSc.IS:
-        """Order the points by their first vertices, which keeps the unknowns of a cell together in memory."""
-        keys = np.concatenate([self.corners[k][:, 0] for k in self._strata])
+    def numbering(self, plex: PETSc.DMPlex) -> PETSc.IS:
+        """Label Firedrake's three classes of points, and order the points for a mesh that is not distributed again.
+
+        Within a class they go by their first vertices, which keeps the unknowns of a cell together in memory.
+        """
+        classes = np.zeros(self.size, dtype=np.int64)
+        if len(self._leaves):
+            near = np.zeros(self.size, dtype=bool)
+            near[self._leaves] = True
+            for k in range(1, self.dim + 1):
+                near[self._range(k)] |= near[self.cones[k]].any(axis=1)
+            classes[self._closure(near[self._range(self.dim)])] = 1
+            classes[self._leaves] = 2
+        for value, name in enumerate(("pyop2_core", "pyop2_owned", "pyop2_ghost")):
+            plex.createLabel(name)
+            _set_stratum(plex, name, 1, np.flatnonzero(classes == value))
+        keys = classes * len(self._part.points) + np.concatenate([self.corners[k][:, 0] for k in self._strata])
         return PETSc.IS().createGeneral(np.argsort(keys, kind="stable").astype(PETSc.IntType), comm=self._part.comm)
 
-    def _join(self, plex: PETSc.DMPlex) -> None:
-        """Tell PETSc which points other ranks have too. The highest of these ranks owns each."""
+    def _range(self, k: int) -> slice:
+        return slice(self.starts[k], self.starts[k] + len(self.corners[k]))
+
+    def _closure(self, cells: np.ndarray) -> np.ndarray:
+        """Flag all points of some flagged cells."""
+        flags = np.zeros(self.size, dtype=bool)
+        flags[: len(cells)] = cells
+        for k in range(self.dim, 0, -1):
+            flags[self.cones[k][flags[self._range(k)]]] = True
+        return flags
+
+    def _owners(self) -> tuple[np.ndarray, np.ndarray]:
+        """List the points that other ranks own, each with that rank and its point there.
+
+        A point belongs to the highest rank that has it outside the halo.
+        """
         part, leaves, roots = self._part, [], []
-        for k in self._strata[1:]:
+        if part.comm.size == 1:
+            return np.arange(0), np.arange(0)
+        eligible = self._closure(np.arange(len(part.kinds)) < len(part.kinds) - part.halo)
+        for k in self._strata:
             rows = np.flatnonzero(part.shared[self.corners[k]].all(axis=1))
             points = rows + self.starts[k]
-            owners = Meeting(part.comm, part.numbers[self.corners[k][rows]]).combine((part.comm.rank << 40) + points)
-            theirs = owners >> 40 != part.comm.rank
+            bids = eligible[points] * ((part.comm.rank << 40) + points)
+            owners = np.divmod(Meeting(part.comm, part.numbers[self.corners[k][rows]]).combine(bids), 1 << 40)
+            theirs = owners[0] != part.comm.rank
             leaves.append(points[theirs])
-            roots.append(np.column_stack(np.divmod(owners[theirs], 1 << 40)))
-        forest = PETSc.SF().create(part.comm)
-        forest.setGraph(self.size, *(np.concatenate(a).astype(PETSc.IntType).ravel() for a in (leaves, roots)))
-        plex.setPointSF(forest)
-        plex.getCoordinateDM().setPointSF(forest)
+            roots.append(np.column_stack(owners)[theirs])
+        return np.concatenate(leaves), np.concatenate(roots)
 
     def _label(self, plex: PETSc.DMPlex, name: str, points: np.ndarray, kinds: np.ndarray) -> None:
         points, kinds, ids = points[kinds > 0], kinds[kinds > 0], self._part.ids
@@ -111,12 +138,23 @@ class Topology:
             plex.createLabel(name)
         for label in labels:
             carrying = np.array([label in some for some in ids])[kinds]
-            members = np.unique(points[carrying])
-            stratum = PETSc.IS().createGeneral(members.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-            plex.getLabel(name).setStratumIS(label, stratum)
+            _set_stratum(plex, name, label, np.unique(points[carrying]))
+
+
+def _set_stratum(plex: PETSc.DMPlex, name: str, value: int, points: np.ndarray) -> None:
+    if len(points):
+        members = PETSc.IS().createGeneral(points.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        plex.getLabel(name).setStratumIS(value, members)
 
 
 @cache
 def _library() -> ctypes.CDLL:
-    """Reach PETSc's C interface, since petsc4py takes cells from rank 0 alone, or cones one at a time."""
     return ctypes.CDLL(PETSc.__file__)
+
+
+def _call(name: str, plex: PETSc.DMPlex, *arguments: int | np.ndarray | None) -> None:
+    """Use PETSc's C interface, since petsc4py takes cells from rank 0 alone, or cones one at a time."""
+    integer = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+    converted = (integer(a) if isinstance(a, int) else a if a is None else a.ctypes for a in arguments)
+    if code := getattr(_library(), name)(ctypes.c_void_p(plex.handle), *converted):
+        raise PETSc.Error(code)

@@ -101,9 +101,9 @@ def test_facets_keep_several_ids_and_interior_ones(refiner):
     assert lengths == approx([0.5, 1, 0.5, 1, 4])
 
 
-@pytest.mark.parametrize("refiner", REFINERS)
-def test_firedrake_can_refine_and_save_the_mesh(refiner, tmp_path):
-    overlap = {"overlap_type": (fd.DistributedMeshOverlapType.VERTEX, 1)}
+@pytest.mark.parametrize("refiner, halo", [(REFINERS[0], "VERTEX"), (REFINERS[1], "VERTEX"), (REFINERS[1], "FACET")])
+def test_firedrake_can_refine_and_save_the_mesh(refiner, halo, tmp_path):
+    overlap = {"overlap_type": (fd.DistributedMeshOverlapType[halo], 1)}
     mesh = unit_mesh(3, 2, distribution_parameters=overlap)
     mesh = refiner(mesh, holding(mesh))
     assert mesh._distribution_parameters["overlap_type"] == overlap["overlap_type"]
@@ -113,3 +113,33 @@ def test_firedrake_can_refine_and_save_the_mesh(refiner, tmp_path):
         file.save_function(fd.Function(fd.FunctionSpace(mesh, "CG", 3), name="f").interpolate(x[0] * x[1] ** 2))
     with fd.CheckpointFile(path, "r") as file:
         assert fd.assemble(file.load_function(file.load_mesh(mesh.name), "f") * dx) == approx(1 / 6, rel=1e-13)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_halo_and_the_classes_of_points_are_those_that_firedrake_makes(dim):
+    mesh = unit_mesh(dim, 4)
+    ours = fr.PlexRefiner()(mesh, holding(mesh, 2))
+    plex = ours.topology_dm.clone()
+    for name in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):
+        plex.removeLabel(name)
+    classified = fd.Mesh(plex, distribution_parameters=fd.mesh.DISTRIBUTION_PARAMETERS_NOOP)
+    assert np.array_equal(classified._entity_classes, ours._entity_classes)
+    # Each facet of an owned cell has both of its cells here, and each cell of the halo is beside an owned one.
+    cells, facets = cells_of(ours), ours.cell_closure[:, -dim - 2 : -1]
+    assert (np.bincount(facets.ravel())[cells.facets] == 2 - cells.exterior).all()
+    assert np.isin(facets[len(cells) :], cells.facets).any(axis=1).all()
+
+
+@pytest.mark.parametrize("make", [lambda: unit_mesh(2, 3), lambda: unit_mesh(3, 2), ball])
+def test_the_mesh_is_the_one_that_netgen_makes(make):
+    meshes = [make()] * 2
+    for levels in (1, 2, 1):
+        meshes = [refiner(mesh, holding(mesh, levels)) for refiner, mesh in zip(REFINERS, meshes, strict=True)]
+    assert sorted_centres(meshes[1]) == approx(sorted_centres(meshes[0]), abs=1e-9)
+
+
+def test_a_function_passes_between_ranks_in_portions(monkeypatch):
+    monkeypatch.setattr("firedrake_regularize.meshes.transfer.QUESTIONS", 7)
+    old, new = unit_mesh(2, 5), unit_mesh(2, 8)
+    new.coordinates.dat.data[:] = 1 - new.coordinates.dat.data_ro
+    assert fr.transfer(old.coordinates, new).dat.data_ro == approx(new.coordinates.dat.data_ro, abs=1e-14)
