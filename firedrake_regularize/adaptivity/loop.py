@@ -107,6 +107,7 @@ class Loop:
                     check_interrupt()
                     clock, state = time.perf_counter(), last[0]
                     self._check_limits(state, len(history), tolerance)
+                    _check_progress(state.mesh, last[1], best[1])
                     mesh = advance(state, tolerance)
                     if self.too_large(state, mesh):
                         raise Stop(
@@ -198,6 +199,16 @@ class Loop:
 
 class Stop(Exception):
     """A limit was reached; the message says what to change."""
+
+
+def _check_progress(mesh: fd.MeshGeometry, last: Step, best: Step) -> None:
+    """Stop where rounding on the smallest cells keeps the error up. On others it may just not be resolved yet."""
+    cells = cells_of(mesh)
+    if last.dofs > 8 * best.dofs and anywhere(mesh.comm, cells.diameters < 1e-9 * cells.extent):
+        raise Stop(
+            "Eight times the unknowns did not lower it, since rounding on the smallest cells now makes the error. "
+            "Take a larger tolerance."
+        )
 
 
 def refinable(mesh: fd.MeshGeometry) -> np.ndarray:

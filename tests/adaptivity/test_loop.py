@@ -193,3 +193,16 @@ def test_a_leap_on_arrays_gives_the_mesh_that_plain_calls_of_the_refiner_give(ki
     own, plain = (fr.regularize(well, mesh, tol=0.01, refiner=r) for r in (kind(), lambda *given: kind()(*given)))
     assert [step.cells for step in own.history] == [step.cells for step in plain.history]
     assert own.converged and len(own.history) <= 4
+
+
+def test_a_run_gives_up_once_more_unknowns_do_not_help_on_tiny_cells():
+    def stuck(u, f):
+        cells = fd.FunctionSpace(u.function_space().mesh(), "DG", 0)
+        return fd.Function(cells, val=np.sqrt(sizes(cells.mesh())) * cells.dim() ** 0.1)
+
+    def run(match, tol):
+        problem, mesh = fr.EllipticProblem(), unit_mesh(1, 4)
+        return stopped(match, fr.regularize_then_solve, problem, POINT, mesh, tol, estimator=stuck, max_dofs=20_000)
+
+    assert run("rounding on the smallest", 1e-6).history[-1].dofs < 8000
+    run("max_dofs", 1e-2)
