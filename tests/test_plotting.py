@@ -82,3 +82,38 @@ def test_a_failure_of_matplotlib_reaches_every_rank(plot, broken, monkeypatch):
     with pytest.raises(RuntimeError, match="no display"):
         plot(result)
     plt.close("all")
+
+
+def test_a_solution_comes_with_its_contours_sources_and_goals():
+    source = fr.PointSource((0.52, 0.43)) + fr.LineSource([(0.1, 0.1), (0.3, 0.2)])
+    solution = fr.regularize_then_solve(
+        fr.EllipticProblem(), source, unit_mesh(2, 4), goal={"$": fr.PointSource((0.8, 0.7))}
+    )
+    axes = fr.plot_function(solution)
+    axes.figure.canvas.draw()
+    plt.close(axes.figure)
+    colours, contours, well, river, gauge = axes.collections
+    assert well.get_offsets().tolist() == [[0.52, 0.43]] and gauge.get_offsets().tolist() == [[0.8, 0.7]]
+    assert river.get_segments()[0].tolist() == [[0.1, 0.1], [0.3, 0.2]] and axes.texts[-1].get_text() == "$"
+    on_a_line = contours.get_paths()[2].vertices[::5]
+    values = fd.PointEvaluator(solution.mesh, on_a_line).evaluate(solution.function)
+    assert values == approx(contours.levels[2], abs=0.1 * colours.norm.vmax)
+
+
+def test_a_thin_slice_in_map_coordinates_is_readable():
+    mesh = unit_mesh(3, 2)
+    mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data * [6000, 5000, 60] + [5e5, 6e6, 0]
+    axes = fr.plot_function(fd.Function(fd.FunctionSpace(mesh, "CG", 1)), plane=("y", 6e6 + 1234))
+    axes.figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+    plt.close(axes.figure)
+    assert (axes.get_title(), axes.get_ylabel()) == ("function, y = 6001234", "z, scaled by 40")
+    assert not any(first.overlaps(second) for first, second in zip(boxes, boxes[1:], strict=False))
+
+
+@pytest.mark.parametrize("height", [0.5, 0.5 + 1e-4])
+def test_a_slice_at_or_beside_a_plane_of_facets_draws_each_edge_once(height):
+    axes = fr.plot_mesh(unit_mesh(3, 2), plane=("z", height))
+    plt.close(axes.figure)
+    lengths = np.linalg.norm(np.diff(axes.collections[0].get_segments(), axis=1), axis=2)
+    assert lengths.sum() == approx(6 + 2 * np.sqrt(2), rel=0.01)

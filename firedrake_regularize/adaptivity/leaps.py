@@ -5,12 +5,12 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial import cKDTree
 
 from ..cells.basis import degree_of
 from ..cells.cells import Cells, Tiling, cells_of
 from ..cells.locate import find
 from ..cells.nodes import Nodes
+from ..cells.search import kd_tree
 from ..cells.simplices import edge_lengths
 from ..meshes.geometry import geometry_of
 from ..parallel import anywhere, lp_norm, reduce, total
@@ -86,7 +86,7 @@ def _wells(source: Source, cells: Cells, marks: np.ndarray) -> tuple[_Wells, np.
 
 def _holding(points: np.ndarray, smallest: np.ndarray, rounding: float) -> Choice:
     """Make the choice of the cells that hold a point and are larger than it asks."""
-    tree = cKDTree(points)
+    tree = kd_tree(points)
 
     def choose(corners: np.ndarray) -> np.ndarray:
         dim, flags = corners.shape[2], np.zeros(len(corners), dtype=bool)

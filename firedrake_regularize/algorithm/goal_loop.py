@@ -64,7 +64,8 @@ def refine_for_goals(model: Model, source: Source, mesh: fd.MeshGeometry, given:
         history=run.history,
         converged=run.converged,
         reason=run.reason,
-        regularization=regularization,
+        regularization=replace(regularization, _source=source),
+        _observed={name: goal for name, goal in goals.items() if isinstance(goal, Source)},
     )
 
 

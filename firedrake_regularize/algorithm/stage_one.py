@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from dataclasses import fields
 from typing import Any
 
 import firedrake as fd
@@ -124,7 +123,10 @@ def stage_one(source: Source, target: fd.MeshGeometry | Space, settings: Setting
     warn_of_ineffective_parts(source, any_cells(run.state.mesh), boundary)
     if not run.converged:
         warn(f"The regularization did not converge. {run.reason}")
-    projection = {item.name: getattr(run.state.result, item.name) for item in fields(Projection)}
-    return Regularization(
-        **projection, error=run.step.error, history=run.history, converged=run.converged, reason=run.reason
-    )
+    ending: dict[str, Any] = {
+        "error": run.step.error,
+        "history": run.history,
+        "converged": run.converged,
+        "reason": run.reason,
+    }
+    return Regularization(**vars(run.state.result), **ending, _source=source)

@@ -5,6 +5,7 @@ Firedrake's own tree answers for points only, with a tolerance that belongs to t
 
 from collections.abc import Iterator
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -17,6 +18,15 @@ def batches(count: int, size: int = BATCH) -> list[slice]:
     return [slice(start, start + size) for start in range(0, max(count, 1), size)]
 
 
+def kd_tree(points: np.ndarray, **options: Any) -> cKDTree:
+    """Make SciPy's k-d tree, safely.
+
+    It splits many equal coordinates at the next number above them. Above zero that is subnormal, which Firedrake's
+    kernels make the whole process flush to zero, and SciPy then recurses until it crashes.
+    """
+    return cKDTree(np.where(points == 0, 1e-200, points), **options)
+
+
 class BoxTree:
     """A balanced binary tree over simplices. It does not mind how strongly they are graded."""
 
@@ -25,7 +35,7 @@ class BoxTree:
         centres = np.empty((len(vertices), points.shape[1]))
         for block in batches(len(vertices)):
             centres[block] = sum(points.take(column, axis=0) for column in vertices[block].T)
-        order = cKDTree(centres, leafsize=8, compact_nodes=False).indices
+        order = kd_tree(centres, leafsize=8, compact_nodes=False).indices
         starts = np.array([0, len(vertices)])
         for _ in range(max(len(vertices) - 1, 0).bit_length()):
             starts = np.insert(starts, np.arange(1, len(starts)), (starts[:-1] + starts[1:]) // 2)

@@ -1,5 +1,6 @@
 """Pictures of Functions and meshes. The ranks gather first; then rank 0 draws, and shares any failure."""
 
+import re
 from typing import Any
 
 import firedrake as fd
@@ -16,28 +17,48 @@ from ..cells.cells import cells_of
 from ..cells.nodes import cell_values
 from ..meshes.arrays import gather_rows
 from ..parallel import on_root
-from .sections import Plane, gather_points, on_facets, plane_through_peak, section, subdivision
+from ..results import Solution
+from .overlays import draw_contours, draw_places, draw_sources, outlines, usual_range
+from .sections import Plane, gather_points, on_facets, once, plane_through_peak, section, subdivision
+
+#: A picture that would be thinner than this is stretched.
+THINNEST = 8
 
 
 def plot_function(
-    item: Any, axes: Axes | None = None, *, plane: Plane | None = None, dots: bool = True, **style: Any
+    item: Any,
+    axes: Axes | None = None,
+    *,
+    plane: Plane | None = None,
+    dots: bool = True,
+    contours: bool | None = None,
+    **style: Any,
 ) -> Axes | None:
     """Draw the f_n of a regularization, the solution of a PDE, or any Function; of a vector, its length.
 
     Parameters
     ----------
     item
-        A result or a Function. The colours of f_n are logarithmic, so that its negative lobes show.
+        A result or a Function. The colours of f_n are logarithmic, so that its negative lobes show. A
+        solution comes with its sources and the places of its goals, unless it was loaded from a file.
     axes
         Where to draw; by default, a new figure.
     plane
         In 3D, the slice to draw, such as ``("z", 0.5)``. By default it passes where f_n or the Function is largest.
     dots
         Whether to mark the cells of f_n that are too small to see. Turn it off to zoom in.
+    contours
+        Whether to draw level lines, with colours that leave out narrow peaks. By default a solution has them.
     style
         Passed to matplotlib's ``plot`` in 1D, and otherwise to ``tripcolor``.
     """
-    function = getattr(item, "function", item)
+    return draw_field(item, getattr(item, "function", item), axes, plane, dots, contours, style)
+
+
+def draw_field(
+    item: Any, function: Any, axes: Axes | None, plane: Plane | None, dots: bool, contours: bool | None, style: dict
+) -> Axes | None:
+    """Draw a Function that is, or belongs to, an item."""
     if not can_draw(function):
         raise ValueError(
             "Only a scalar Function or a vector of such can be drawn; of a mixed one, pass one of its subfunctions."
@@ -52,16 +73,31 @@ def plot_function(
     values = gather_rows(cells.comm, np.linalg.norm(values, axis=2) if values.ndim > 2 else values)
     points = gather_points(cells, owners, corners, names)
     tiny = gather_rows(cells.comm, cells.heights(owners).min(axis=1) < cells.extent / 400)
-    is_source = hasattr(item, "residual")
-    title = "regularized source" if is_source else function.name().split("[")[0]
+    is_source, solved = (
+        function is getattr(item, "function", None) and hasattr(item, "residual"),
+        isinstance(item, Solution),
+    )
+    # Firedrake numbers the Functions that have no name.
+    title = re.sub(r"^function_\d+", "solution" if solved else "function", function.name().split("[")[0])
+    title = "regularized source" if is_source else title
+    sources = outlines(item.regularization._source, cells.dim, names) if solved else []
+    places = {name: outlines(goal, cells.dim, names) for name, goal in item._observed.items()} if solved else {}
 
     def draw() -> Axes:
-        panel = _prepare(axes, f"{title}, length" if function.ufl_shape else title, names, plane)
+        panel = _prepare(axes, f"{title}, length" if function.ufl_shape else title, names, plane, points)
         if cells.dim == 1:
             order = np.lexsort((points[..., 0].ravel(), points[..., 0].mean(axis=1).repeat(2)))
             panel.plot(points.ravel()[order], values.ravel()[order], **style)
-        else:
-            _colour(panel, points, values if basis.degree else values[:, :1], is_source, tiny & dots, style)
+            return panel
+        lined, limits = solved if contours is None else contours, {}
+        if lined and "norm" not in style and np.ptp(usual := usual_range(points, values)):
+            limits = {"vmin": usual[0], "vmax": usual[1]}
+        shades = values if basis.degree else values[:, :1]
+        colours = _colour(panel, points, shades, is_source, tiny & dots, limits | style)
+        if lined:
+            draw_contours(panel, points, values, colours)
+        draw_sources(panel, sources)
+        draw_places(panel, places)
         return panel
 
     return on_root(cells.comm, draw)
@@ -76,7 +112,7 @@ def can_draw(function: Any) -> bool:
 
 def _colour(
     axes: Axes, points: np.ndarray, values: np.ndarray, is_source: bool, tiny: np.ndarray, style: dict[str, Any]
-) -> None:
+) -> Any:
     """Fill triangles that have one value each, or one at each corner."""
     ticks = None
     if is_source and values.any() and not {"norm", "vmin", "vmax"} & set(style):
@@ -96,8 +132,11 @@ def _colour(
         shown = shown[np.abs(means[shown]).argsort()]
         x, y = points[shown].mean(axis=1).T
         axes.scatter(x, y, s=9, c=means[shown], cmap=drawn.cmap, norm=drawn.norm, linewidths=0)
-    width = 0.04 * min(1, 1.5 * np.ptp(points[..., 1]) / np.ptp(points[..., 0]))
-    axes.figure.colorbar(drawn, cax=axes.inset_axes((1 + width, 0, width, 1)), ticks=ticks)
+    beyond = values.min() < drawn.norm.vmin, values.max() > drawn.norm.vmax
+    extend = ("neither", "min", "max", "both")[beyond[0] + 2 * beyond[1]]
+    width = 0.04 * min(1, 1.5 * float(axes.get_aspect()) * np.ptp(points[..., 1]) / np.ptp(points[..., 0]))
+    axes.figure.colorbar(drawn, cax=axes.inset_axes((1 + width, 0, width, 1)), ticks=ticks, extend=extend)
+    return drawn
 
 
 def plot_mesh(item: Any, axes: Axes | None = None, *, plane: Plane | None = None, **style: Any) -> Axes | None:
@@ -109,7 +148,7 @@ def plot_mesh(item: Any, axes: Axes | None = None, *, plane: Plane | None = None
     real = on_facets(corners, cells) if cells.dim == 3 else slice(None)
 
     def draw() -> Axes:
-        panel = _prepare(axes, f"mesh of {count:,} cells", names, plane)
+        panel = _prepare(axes, f"mesh of {count:,} cells", names, plane, points)
         if cells.dim == 1:
             sizes = np.ptp(points[..., 0], axis=1)
             panel.add_collection(LineCollection(list(np.dstack([points, sizes[:, None].repeat(2, axis=1)])), **style))
@@ -118,18 +157,28 @@ def plot_mesh(item: Any, axes: Axes | None = None, *, plane: Plane | None = None
         else:
             edges = points[:, [[0, 1], [1, 2], [2, 0]]][real].reshape(-1, 2, 2)
             lines: dict[str, Any] = {"color": "0.15", "linewidth": 0.25, **style}
-            panel.add_collection(LineCollection(list(edges), **lines))
+            panel.add_collection(LineCollection(list(once(edges) if cells.dim == 3 else edges), **lines))
         panel.autoscale_view()
         return panel
 
     return on_root(cells.comm, draw)
 
 
-def _prepare(axes: Axes | None, title: str, names: str, plane: Plane | None) -> Axes:
+def _prepare(axes: Axes | None, title: str, names: str, plane: Plane | None, points: np.ndarray) -> Axes:
     axes = axes or plt.subplots(layout="constrained")[1]
-    axes.set(xlabel=names[0], title=f"{title}, {plane[0]} = {plane[1]:.4g}" if plane and len(names) > 1 else title)
+    size = np.ptp(points, axis=(0, 1))
+    if plane and len(names) > 1:
+        title += f", {plane[0]} = {plane[1]:.{4 + max(0, int(np.log10(abs(plane[1]) / size.max() + 1)))}g}"
+    axes.set(xlabel=names[0], title=title)
     if len(names) == 2:
-        axes.set(ylabel=names[1], aspect="equal")
+        # A thin aquifer would be a sliver.
+        stretch = float(f"{size[0] / size[1] / 2.5:.1g}") if size[0] > THINNEST * size[1] else 1.0
+        stretch = float(f"{2.5 * size[0] / size[1]:.1g}") if size[1] > THINNEST * size[0] else stretch
+        axes.set(ylabel=names[1] if stretch == 1 else f"{names[1]}, scaled by {stretch:g}", aspect=stretch)
         axes.margins(0)
-        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        # Map coordinates are written out, and few of them fit.
+        long = np.abs(points[..., 0]).max() >= 1e5
+        axes.xaxis.set_major_locator(MaxNLocator(3 if long else 5, steps=[1, 2, 5, 10]))
+        if np.abs(points).max() >= 1e5:
+            axes.ticklabel_format(style="plain", useOffset=False)
     return axes

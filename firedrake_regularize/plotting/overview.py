@@ -1,6 +1,5 @@
 """The four pictures of a result in one figure."""
 
-import re
 from typing import Any
 
 import firedrake as fd
@@ -13,7 +12,7 @@ from ..cells.cells import cells_of
 from ..cells.nodes import cell_values
 from ..parallel import largest, on_root, total
 from ..results import Regularization, Solution
-from .fields import can_draw, plot_function, plot_mesh
+from .fields import can_draw, draw_field, plot_function, plot_mesh
 from .history import plot_history
 from .sections import Plane, plane_through_peak, window_around
 
@@ -31,16 +30,15 @@ def plot_overview(result: Regularization | Solution, *, plane: Plane | None = No
     panels: list[Any] = figure.axes if figure else [None] * 4
 
     def finish() -> None:
-        source, solution = panels[:2]
-        # Firedrake numbers the Functions that have no name.
-        solution.set_title(re.sub(r"^function_\d+", "solution", solution.get_title()))
+        source = panels[0]
         if window is not None:
             source.set(**dict(zip(("xlim", "ylim"), window, strict=False)), title=f"{source.get_title()}, close up")
             source.locator_params(nbins=4)
+            source.ticklabel_format(useOffset=True)
 
     try:
         plot_function(regularization, panels[0], plane=plane, dots=window is None, **style)
-        plot_function(second, panels[1], plane=plane)
+        draw_field(result, second, panels[1], plane, True, None, {})
         plot_mesh(result, panels[2], plane=plane)
         plot_history(result, panels[3])
         on_root(comm, finish)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..cells.cells import Cells, cells_of
 from ..cells.nodes import cell_values
+from ..cells.search import kd_tree
 from ..meshes.arrays import gather_rows
 from ..parallel import anywhere
 from ..sources.loading.cutting import slice_tetrahedra
@@ -61,6 +62,18 @@ def section(cells: Cells, plane: Plane | None) -> tuple[np.ndarray, np.ndarray, 
 def on_facets(corners: np.ndarray, cells: Cells) -> np.ndarray:
     """Flag the edges of a slice's triangles that are not diagonals inside a tetrahedron."""
     return gather_rows(cells.comm, (corners + np.roll(corners, -1, axis=1) < 1e-12).any(axis=2))
+
+
+def once(edges: np.ndarray) -> np.ndarray:
+    """Drop the edges that repeat another, or nearly do, as where a slice passes just beside a plane of facets."""
+    scaled = (edges - edges.min(axis=(0, 1))) / np.ptp(edges, axis=(0, 1))
+    real = (scaled[:, 0] != scaled[:, 1]).any(axis=1)
+    (x, y), middles = (scaled[real, 1] - scaled[real, 0]).T, scaled[real].mean(axis=1)
+    lengths = np.hypot(x, y)
+    keys = np.column_stack([middles, (x * x - y * y) / lengths, 2 * x * y / lengths])
+    distances, others = kd_tree(keys).query(keys, k=8)
+    alike = distances < np.minimum(0.03 * lengths, 3e-3)[:, None]
+    return edges[real][~(alike & (others < np.arange(len(keys))[:, None])).any(axis=1)]
 
 
 def subdivision(corners: int) -> np.ndarray:

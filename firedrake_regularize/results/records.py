@@ -2,7 +2,7 @@
 
 import html
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import firedrake as fd
@@ -12,6 +12,7 @@ from ..adaptivity.loop import UNREFINED
 from ..adaptivity.steps import Goal, Step
 from ..cells.basis import degree_of
 from ..projection import Projection
+from ..sources.base import Source
 from . import storage
 
 
@@ -81,6 +82,8 @@ class Regularization(_Summary, Projection):
     history: tuple[Step, ...]
     converged: bool
     reason: str
+    #: For the plots. It is not saved.
+    _source: Source | None = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint that `load` opens. An existing file is replaced only by a whole new one."""
@@ -128,6 +131,8 @@ class Solution(_Summary):
     converged: bool
     reason: str
     regularization: Regularization
+    #: The goals that are sources, by name, for the plots. They are not saved.
+    _observed: dict[str, Source] = field(default_factory=dict)
 
     @property
     def mesh(self) -> fd.MeshGeometry:

@@ -26,7 +26,7 @@ def solve_for(k, decay, mesh, sides, diffusion=1):
     return solution.estimate, diffusion * gradient_error(solution.function, exact, 2)
 
 
-@pytest.mark.parametrize("rows", [4, 16, 400])
+@pytest.mark.parametrize("rows", [4, 16, 48, 96, 400])
 def test_an_error_along_the_cells_is_seen_however_flat_they_are(rows):
     estimate, error = solve_for(np.pi, 0, fd.UnitSquareMesh(4, rows), (1, 2))
     assert estimate == approx(error, rel=0.3)

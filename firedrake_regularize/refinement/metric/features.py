@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ...cells.search import kd_tree
 from ...cells.simplices import edge_lengths
 from ...sources.loading.integration import bisect
 
@@ -30,7 +31,7 @@ class Feature:
     @cached_property
     def tree(self) -> cKDTree:
         """The search tree over the centres."""
-        return cKDTree(self.centres)
+        return kd_tree(self.centres)
 
     @cached_property
     def along(self) -> np.ndarray:

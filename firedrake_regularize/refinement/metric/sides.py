@@ -7,8 +7,8 @@ open boundaries. So the cells on the two sides of such facets are made different
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from ...cells.search import kd_tree
 from ...meshes.arrays import MeshArrays, Simplices
 from .features import Feature
 
@@ -23,7 +23,7 @@ def with_sides_apart(arrays: MeshArrays) -> MeshArrays:
     # Where a line ends, the seam between its sides must go on. It is shortest if it goes straight on,
     # so cells that face their nearest barrier from the same direction are joined first.
     walls, centres = Feature(arrays.points[facets[barriers]]), arrays.points[cells.vertices].mean(axis=1)
-    nearest = cKDTree(walls.centres).query(centres)[1]
+    nearest = kd_tree(walls.centres).query(centres)[1]
     away = centres - walls.centres[nearest]
     away -= np.einsum("nij,nj->ni", walls.along[nearest], away)
     away /= np.linalg.norm(away, axis=1, keepdims=True).clip(min=np.finfo(float).tiny)

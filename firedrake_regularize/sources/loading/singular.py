@@ -6,11 +6,11 @@ stands for the part that is too close to the tip to be sampled in double precisi
 """
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ...cells.basis import Basis
 from ...cells.cells import Cells
 from ...cells.locate import clamp, find
+from ...cells.search import kd_tree
 from ...cells.shapes import quadrature
 from ...cells.simplices import barycentric, edge_lengths, invert
 from ...parallel import collectively, reduce
@@ -47,7 +47,7 @@ def cell_moments(
 def _divide(cells: Cells, singular: np.ndarray) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
     """Divide the cells into simplices free of singular points, and cones far from all but their tip."""
     owners, corners = np.arange(len(cells)), cells.corners()
-    tree = cKDTree(singular)
+    tree = kd_tree(singular)
     plain, cones = [(owners[:0], corners[:0])], [(owners[:0], corners[:0, 0], corners[:0, 1:], np.empty(0))]
     while len(owners):
         distances, nearest = tree.query(corners.mean(axis=1), k=2)

@@ -1,11 +1,11 @@
 """Cells with flat sides as simplices, so that a source is cut against them exactly."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ...cells.cells import Cells, Tiling
 from ...cells.mapped import AnyCells
 from ...cells.nearest import neighbours
+from ...cells.search import kd_tree
 from .cutting import SLACK
 
 
@@ -31,7 +31,7 @@ class Split(Tiling):
         """Flag the facets on those sides of a cell that no other cell here, on any rank, shares."""
         sides, simplices = cells.shape.corners.T == 0, cells.shape.simplices
         centres = (sides / sides.sum(axis=1, keepdims=True) @ corners).reshape(-1, cells.dim)
-        tree = cKDTree(np.concatenate(self.comm.allgather(centres)))
+        tree = kd_tree(np.concatenate(self.comm.allgather(centres)))
         alone = tree.query_ball_point(centres, 16 * self.rounding, return_length=True).reshape(-1, len(sides)) == 1
         facets = [np.delete(simplex, vertex) for simplex in simplices for vertex in range(cells.dim + 1)]
         return (alone @ sides[:, facets].all(axis=2)).reshape(-1, cells.dim + 1)
