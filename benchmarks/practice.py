@@ -53,7 +53,7 @@ class Case:
         return fd.assemble(sum(abs(e) ** fd.Constant(self.p) for e in grad(u) - exact) * dx(degree=14)) ** (1 / self.p)
 
 
-CASES = (Case("point", 0, 4 / 3, 0.08), Case("point", 0, 4 / 3, 0.005), Case("ring", 0.5, 2, 0.008))
+CASES = (Case("point", 0, 4 / 3, 0.005), Case("ring", 0.5, 2, 0.008))
 
 
 def disk(size: float = 0.3) -> fd.MeshGeometry:
@@ -72,11 +72,13 @@ def _point_load(points: fd.MeshGeometry, V: Any) -> fd.Cofunction:
     return fd.assemble(fd.interpolate(fd.TestFunction(V), weights))
 
 
-def two_stage(case: Case) -> Attempts:
+def two_stage(case: Case, refiner: Any = None) -> Attempts:
     """Lower the tolerance until the target is met; the last run alone is timed."""
-    for tol in case.target * 0.8 ** np.arange(10):
+    for tol in case.target * 0.85 ** np.arange(10):
         mesh, started = disk(), time.perf_counter()
-        solution = fr.regularize_then_solve(fr.EllipticProblem(), case.source(), mesh, tol, progress=False)
+        solution = fr.regularize_then_solve(
+            fr.EllipticProblem(), case.source(), mesh, tol, refiner=refiner, progress=False
+        )
         yield solution.function, time.perf_counter() - started
 
 
@@ -105,8 +107,8 @@ def gaussian(case: Case) -> Attempts:
     return _uniform(load)
 
 
-def direct_adaptive(case: Case) -> Attempts:
-    """Load through a VertexOnlyMesh, with residual indicators in W^{1,p} and Firedrake's own refinement."""
+def direct_adaptive(case: Case, refiner: Any = None) -> Attempts:
+    """Load through a VertexOnlyMesh, with residual indicators in W^{1,p} and a refiner or Firedrake's own."""
     mesh, seconds, p = disk(), 0.0, fd.Constant(case.p)
     while True:
         started = time.perf_counter()
@@ -122,14 +124,17 @@ def direct_adaptive(case: Case) -> Attempts:
         )
         masses, sizes = _point_load(points, cells).dat.data_ro, fd.Function(cells).interpolate(h).dat.data_ro
         powers = powers.dat.data_ro + masses**case.p * sizes ** (2 - case.p)
-        mesh = mesh.refine_marked_elements(fd.Function(cells, val=1.0 * (powers > 0.5**case.p * powers.max())))
+        marks = fd.Function(cells, val=1.0 * (powers > 0.5**case.p * powers.max()))
+        mesh = refiner(mesh, marks) if refiner else mesh.refine_marked_elements(marks)
         seconds += time.perf_counter() - started
 
 
 METHODS = {
     "two stages": two_stage,
+    "two stages, stretched cells": lambda case: two_stage(case, fr.MetricRefiner()),
     "VertexOnlyMesh, uniform": direct_uniform,
     "VertexOnlyMesh, adaptive": direct_adaptive,
+    "VertexOnlyMesh, adaptive, our refiner": lambda case: direct_adaptive(case, fr.NetgenRefiner()),
     "Gaussian, uniform": gaussian,
 }
 

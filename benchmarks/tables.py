@@ -7,9 +7,7 @@ import argparse
 import cProfile
 import itertools
 import json
-import os
 import pstats
-import subprocess
 import sys
 import tempfile
 import time
@@ -22,7 +20,8 @@ import firedrake as fd
 import numpy as np
 
 import firedrake_regularize as fr
-from benchmarks import baseline, practice
+from benchmarks import baseline, constants, embedding, meshes, practice, whole_runs
+from benchmarks.processes import child, ngsolve
 from firedrake_regularize.cells.cells import notes
 
 PARTS = Path(__file__).parent
@@ -45,16 +44,6 @@ def ours(source: fr.Source, mesh: fd.MeshGeometry, q: int) -> fd.Function:
     """Project from nothing: the geometry, the search tree and the cut of an earlier run are forgotten."""
     notes(mesh).clear()
     return fr.regularize(source, mesh, q / (q - 1)).function
-
-
-def child(*command: Any, given: Any = None, **variables: str) -> str:
-    """Run a process that does not take itself for part of this MPI job."""
-    environment = {
-        k: v for k, v in os.environ.items() if "ALLOW_RUN" in k or not k.startswith(("OMPI_", "PMIX_", "ORTE_"))
-    }
-    return subprocess.check_output(
-        list(map(str, command)), input=json.dumps(given), text=True, env=environment | variables
-    )
 
 
 def large_run(*arguments: Any, ranks: int = 1) -> dict[str, float]:
@@ -130,15 +119,11 @@ def first_command() -> Rows:
 def against_ngsolve() -> Rows:
     """The same projections in NGSolve, on one thread."""
     yield "work", "this package", "NGSolve", "difference in the peak of f_n"
-    venv = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "firedrake-regularize" / "ngsolve"
-    print(f"NGSolve is installed into {venv}, apart from Firedrake.", file=sys.stderr)
-    if not venv.exists():
-        child(sys.executable, "-m", "venv", venv)
-    child(venv / "bin" / "python", "-m", "pip", "install", "--quiet", "ngsolve==6.2.2608", "numpy")
+    python = ngsolve()
     mesh = fd.UnitSquareMesh(128, 128)
     for points, q in ((POINTS, 4), (np.array([(0.52, 0.43)]), 4), (POINTS, 2)):
         job = {"n": 128, "points": points.tolist(), "q": q}
-        theirs = json.loads(child(venv / "bin" / "python", PARTS / "in_ngsolve.py", given=job).splitlines()[-1])
+        theirs = json.loads(child(python, PARTS / "in_ngsolve.py", given=job).splitlines()[-1])
         seconds, f_n = timed(partial(ours, fr.PointSource(points), mesh, q), 5)
         difference = abs(theirs["peak"] / f_n.dat.data_ro.max() - 1)
         yield (
@@ -192,23 +177,12 @@ def where_the_time_goes() -> Rows:
         )
 
 
-def refinement() -> Rows:
-    """One step that marks a ball of radius 0.1 among 82,944 tetrahedra, with making the new Firedrake mesh."""
-    yield "new cells", "time"
-    mesh = fd.UnitCubeMesh(24, 24, 24)
-    offset = fd.SpatialCoordinate(mesh) - fd.Constant([0.5] * 3)
-    marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(
-        fd.conditional(fd.dot(offset, offset) < 0.01, 1, 0)
-    )
-    seconds, refined = timed(lambda: fr.NetgenRefiner()(mesh, marks), 2)
-    yield f"{refined.num_cells():,}", f"{seconds:.2f} s"
-
-
 def main() -> None:
     """Run the chosen parts, or all."""
     projections = against_baseline, large_projections, two_ranks, against_ngsolve
-    runs = first_command, against_practice, where_the_time_goes, refinement
-    parts = {part.__name__: part for part in projections + runs}
+    runs = first_command, against_practice, whole_runs.against_ngsolves_loop, where_the_time_goes
+    fixed = embedding.against_gaussians, embedding.moving_source, meshes.inf_sup_constants
+    parts = {part.__name__: part for part in (*projections, *runs, *fixed, constants.constants)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")
     chosen = parser.parse_args().parts
