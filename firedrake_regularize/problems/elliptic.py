@@ -7,7 +7,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake import dot, ds, dx, grad, inner
-from petsctools import flatten_parameters
 
 from ..cells.cells import cells_of, stratum
 from ..diagnostics import whole_number
@@ -15,12 +14,7 @@ from ..meshes.labels import FACET_LABEL, WHOLE_BOUNDARY, Boundary, boundary_ids
 from ..parallel import anywhere
 from .coefficients import check_positive, coefficient, is_zero
 from .neumann import PureNeumannSolver
-
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_norm_type": "natural", "pc_type": "gamg"}
-#: In 3D, multigrid overtakes the direct solver at about this many unknowns.
-#: `scripts/benchmark.py constants` times both on cubes of several sizes.
-MULTIGRID_FROM = 30_000
+from .solvers import solver_options
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -88,17 +82,13 @@ class EllipticProblem:
         if not is_zero(self.forcing):
             data.append((coefficient("forcing", self.forcing, mesh, ()), dx))
 
-        given = flatten_parameters(dict(solver_parameters or {}))
         if not dirichlet and (reaction is None or fd.assemble(abs(reaction) * dx(mesh)) == 0):
-            return PureNeumannSolver(a, data, solution, diffusion, advection, {**DIRECT, "ksp_type": "gmres", **given})
-        large = dim == 3 and V.dim() > MULTIGRID_FROM and advection is None and reaction is None
-        defaults = MULTIGRID if large and not diffusion.ufl_shape and "pc_type" not in given else DIRECT
-        if "pc_type" in given and given["pc_type"] not in ("lu", "cholesky"):
-            defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-10}
+            options = solver_options(V, solver_parameters, singular=True)
+            return PureNeumannSolver(a, data, solution, diffusion, advection, options)
         L = sum(g * v * measure for g, measure in data)
         bcs = [fd.DirichletBC(V, value, where) for where, value in dirichlet]
         problem = fd.LinearVariationalProblem(a, L, solution, bcs=bcs)
-        return fd.LinearVariationalSolver(problem, solver_parameters={**defaults, **given})
+        return fd.LinearVariationalSolver(problem, solver_parameters=solver_options(V, solver_parameters))
 
     def _boundary_data(self, mesh: fd.MeshGeometry) -> tuple[list[tuple[Boundary, Any]], list[tuple[Boundary, Any]]]:
         """Resolve the boundaries, and make sure that none has two conditions."""

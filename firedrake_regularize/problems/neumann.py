@@ -37,8 +37,9 @@ class PureNeumannSolver(fd.LinearVariationalSolver):
         shift = (ufl.tr(diffusion) if diffusion.ufl_shape else diffusion) * fd.Constant(0.1 / cells.extent**2)
         problem = fd.LinearVariationalProblem(a, L - fd.Constant(excess) * v * dx, solution, aP=a + shift * u * v * dx)
         constants = fd.VectorSpaceBasis(constant=True, comm=mesh.comm)
-        parameters = {"ksp_rtol": 1e-10, **solver_parameters}
-        super().__init__(problem, solver_parameters=parameters, nullspace=constants, transpose_nullspace=constants)
+        super().__init__(
+            problem, solver_parameters=solver_parameters, nullspace=constants, transpose_nullspace=constants
+        )
 
     def solve(self, **options: Any) -> fd.Function:
         solution = super().solve(**options)

@@ -1,0 +1,38 @@
+"""The choice of a linear solver for `EllipticProblem`: direct if the problem is small, and otherwise multigrid."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from petsctools import flatten_parameters
+
+from ..cells.nodes import Space
+from .multigrid import DIRECT, RTOL, CheckedMultigrid
+
+#: Multigrid overtakes the direct solver at about this many unknowns, by dimension.
+#: `scripts/benchmark.py constants` times both on squares and cubes of several sizes.
+MULTIGRID_FROM = {2: 10_000, 3: 5_000}
+
+#: Multigrid stands in for a direct solver, so it goes nearly as far as rounding allows. Large Dirichlet values, such
+#: as an absolute pressure, would otherwise use up the digits that the source needs.
+NEAR_ROUNDING = 1e-14
+
+
+def solver_options(space: Space, given: Mapping[str, Any] | None, singular: bool = False) -> dict[str, Any]:
+    """Merge the user's options into those that suit a problem on a Lagrange space.
+
+    A ``singular`` problem states its null space, and a regular operator from which to make the preconditioner.
+    """
+    given = flatten_parameters(dict(given or {}))
+    large = space.dim() > MULTIGRID_FROM.get(space.mesh().topological_dimension, float("inf"))
+    # Options for a preconditioner or a matrix show which solver the user has in mind.
+    own = [key for key in given if key.startswith(("pc_", "mg_", "mat_", "pmat_")) and given[key] != "aij"]
+    krylov = {"ksp_type": "gmres", "ksp_rtol": RTOL}
+    if given.get("pc_type", "lu") not in ("lu", "cholesky"):
+        return {**krylov, **given}
+    if large and not own:
+        checked = f"{CheckedMultigrid.__module__}.{CheckedMultigrid.__name__}"
+        outer = {"ksp_type": "preonly", "ksp_rtol": RTOL if "ksp_type" in given else NEAR_ROUNDING}
+        return {**outer, "pc_type": "python", "pc_python_type": checked, **given}
+    if large and any(key.startswith(("pc_gamg_", "pc_mg_", "mg_")) for key in own):
+        return {**krylov, "pc_type": "gamg", **given}
+    return {**DIRECT, **(krylov if singular else {}), **given}
