@@ -18,6 +18,7 @@ from ..meshes.labels import Boundary
 from ..meshes.transfer import transfer_into
 from ..parallel import anywhere
 from ..projection.duality import DualityMap
+from ..projection.linear import warn_of_unused_options
 from ..sources.base import Source, checked_load
 
 Problem = Callable[[fd.MeshGeometry, fd.Function], Any]
@@ -100,6 +101,8 @@ class Model:
         if previous is not None and not problem.is_linear:
             transfer_into(problem.u, previous, from_parent=True)
         solver.solve()
+        if previous is None:
+            warn_of_unused_options(solver, self.solver_parameters)
         if problem.is_linear and mesh.geometric_dimension == 1:
             # In 1D alone, rounding in the matrix acts as a source of size eps / h. The residual
             # is free of it, so solving again from the result is iterative refinement.

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from . import values
-from .specs import OBSERVING, UsageError, group_flags
+from .specs import OBSERVING, UsageError, group_flags, named_boundaries
 
 PROGRAM = "firedrake-regularize"
 DOMAINS = {"interval": 1, "square": 2, "disk": 2, "cube": 3, "ball": 3}
@@ -83,8 +83,14 @@ def _add_domain(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("domain").add_argument
     add("--domain", choices=DOMAINS, metavar="NAME", help=f"a unit domain: {', '.join(DOMAINS)}")
     add("--mesh", type=values.path, metavar="FILE", help="a mesh, a geometry, a GIS outline or a checkpoint")
-    add("--mesh-size", type=values.positive, metavar="H", help="the first cell size, for a geometry or a --domain")
+    add("--mesh-size", type=values.positive, metavar="H", help="the first cell size, for all but a mesh")
     add("--mesh-name", metavar="NAME", help="which mesh of a checkpoint that holds several")
+    add("--mesh-part", metavar="LAYER", help="which layer holds the polygons")
+    add("--mesh-ids", metavar="ARRAY", help="which cell array of a VTK or XDMF mesh holds the ids")
+    text = (
+        "name a part of the boundary: NAME X,Y X,Y ... along an outline, NAME FILE, or a FILE of named lines or sides"
+    )
+    add("--boundary", nargs="+", action="append", metavar="WORD", help=text)
 
 
 def _add_sources(parser: argparse.ArgumentParser) -> None:
@@ -96,7 +102,7 @@ def _add_sources(parser: argparse.ArgumentParser) -> None:
     add(group, "--line", values.vector, "X,Y", "a polyline through two or more points", nargs="+")
     add(group, "--points", values.path, "FILE", "points from a table, a workbook, a GIS layer, or a VTK or Gmsh file")
     add(group, "--lines", values.path, "FILE", "lines from those, or from a .bh or .swc file")
-    add(group, "--surface", values.path, "FILE", "triangles from an STL, VTK or Gmsh file")
+    add(group, "--surface", values.path, "FILE", "polygons from a table, or an STL, VTK or Gmsh file")
     group.add_argument("--clip", action="store_true", help="drop what lies outside the domain, and say how much")
     group.add_argument("--well-radius", type=values.positive, metavar="R", help="in 2D, the radius of every point")
     group = parser.add_argument_group("observations (the values to refine for; give as many as you like)")
@@ -163,8 +169,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     args = build_parser().parse_args(words)
     if (args.domain is None) == (args.mesh is None):
         raise UsageError("give either --domain or --mesh")
-    if args.domain and args.mesh_name:
-        raise UsageError("--mesh-name goes with --mesh")
+    for name in ("mesh_name", "mesh_part", "mesh_ids", "boundary"):
+        if args.domain and getattr(args, name):
+            raise UsageError(f"--{name.replace('_', '-')} goes with --mesh")
+    args.boundary = named_boundaries(args.boundary or [])
     specs = group_flags(args.sources)
     args.sources = [spec for spec in specs if spec.kind not in OBSERVING]
     args.observations = [spec for spec in specs if spec.kind in OBSERVING]

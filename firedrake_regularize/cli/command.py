@@ -90,7 +90,7 @@ def _run(args: Namespace, console: Console) -> int:
         collectively(comm, lambda: check_mesh_file(args.mesh, args.mesh_size))
     pieces = collectively(comm, lambda: [read_source(spec) for spec in args.sources])
     places = collectively(comm, lambda: [read_places(spec) for spec in args.observations])
-    collectively(comm, lambda: check_files(args.mesh, args.sources + args.observations))
+    collectively(comm, lambda: check_files(args.mesh, args.mesh_part, args.sources + args.observations))
     on_root(comm, lambda: check_folder(args.out, args.overwrite))
 
     # PETSc would take the command's flags for its own. It still reads PETSC_OPTIONS.

@@ -15,6 +15,7 @@ from .arguments import PROGRAM
 # The library's advice names Python arguments; these are the flags for them.
 _FLAGS = {
     r"\bthe (columns|part|decimal) option\b": r"--\1",
+    r"\bthe ids option\b": "--mesh-ids",
     r"source\.clipped\(\)": "--clip",
     r"\bmax_(steps|dofs)\b": r"--max-\1",
     r"\(p=None chooses one\)": "(leave out --p to have one chosen)",

@@ -24,10 +24,10 @@ def read_source(spec: SourceSpec) -> Pieces:
     return corners, np.full(len(corners), factor)
 
 
-def check_files(mesh: Path | None, specs: list[SourceSpec]) -> None:
+def check_files(mesh: Path | None, part: str | None, specs: list[SourceSpec]) -> None:
     """Refuse GIS files whose coordinate systems differ."""
     files = [(spec.value, DIMENSIONS.get(spec.kind, 0), spec.options.get("part")) for spec in specs if spec.from_file]
-    check_systems([(mesh, 2, None), *files] if mesh else files)
+    check_systems([(mesh, 2, part), *files] if mesh else files)
 
 
 def check_dimension(spec: SourceSpec, corners: np.ndarray, dimension: int) -> None:

@@ -31,7 +31,14 @@ def run(args: Namespace, pieces: list[Pieces], places: list[Places], console: Co
     if args.domain:
         mesh = unit_domain(args.domain, args.mesh_size)
     else:
-        mesh = read_mesh(args.mesh, args.mesh_size, name=args.mesh_name)
+        mesh = read_mesh(
+            args.mesh,
+            args.mesh_size,
+            name=args.mesh_name,
+            part=args.mesh_part,
+            boundaries=args.boundary,
+            ids=args.mesh_ids,
+        )
         console.say(f"{args.mesh}: a {mesh.geometric_dimension}D mesh with {_boundaries(mesh)}")
     source, records = _source(args, pieces, mesh, console)
     (dirichlet, neumann), goals = conditions(args, mesh), _goals(args, places, mesh)

@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..meshes.labels import CELL_LABEL, WHOLE_BOUNDARY, boundary_ids, label_ids, names, subdomain_ids
+from ..meshes.labels import CELL_LABEL, WHOLE_BOUNDARY, boundary_ids, check_apart, label_ids, names, subdomain_ids
 
 
 def _resolve(word: str, named: Collection[str], whole: list[Any]) -> list[int | str]:
@@ -30,12 +30,7 @@ def conditions(args: Namespace, mesh: fd.MeshGeometry) -> tuple[dict[Any, float]
         [(boundary_ids(mesh, _resolve(where, named, [WHOLE_BOUNDARY])), value) for where, value in flags]
         for flags in (args.dirichlet, args.neumann)
     )
-    regions = [region for region, _ in dirichlet + neumann]
-    if WHOLE_BOUNDARY in regions and len(regions) > 1:
-        raise ValueError("A condition on all of the boundary leaves no room for another; name each part.")
-    ids = [label for region in regions if region != WHOLE_BOUNDARY for label in region]
-    if len(set(ids)) < len(ids):
-        raise ValueError(f"Boundary {max(ids, key=ids.count)} has two conditions.")
+    check_apart(mesh, [region for region, _ in dirichlet + neumann], "Name each part.")
     return dict(dirichlet), dict(neumann)
 
 

@@ -1,7 +1,10 @@
 """The flags that give places, each with the options that follow it."""
 
+from argparse import ArgumentTypeError
 from dataclasses import dataclass, field
 from typing import Any
+
+from . import values
 
 OPTIONS = ("weight", "columns", "part", "decimal")
 OBSERVING = ("observe", "observations")
@@ -48,7 +51,7 @@ def group_flags(flags: list[tuple[str, Any]]) -> list[SourceSpec]:
         source = sources[max(seen - 1, 0)]
         if name == "weight" and source.kind in OBSERVING:
             raise UsageError(f"--weight does not apply to --{source.kind}; put it after the source it belongs to")
-        if name != "weight" and not source.from_file or (name, source.kind) == ("decimal", "surface"):
+        if name != "weight" and not source.from_file:
             raise UsageError(f"--{name} does not apply to --{source.kind}; put it after the file it belongs to")
         if name == "columns" and name in source.options:
             value = f"{source.options.pop(name)},{value}"
@@ -56,3 +59,18 @@ def group_flags(flags: list[tuple[str, Any]]) -> list[SourceSpec]:
             raise UsageError(f"--{name} is given twice for {source}")
         source.options[name] = value
     return sources
+
+
+def named_boundaries(flags: list[list[str]]) -> Any:
+    """Turn the --boundary flags into the argument of `read_mesh`."""
+    if len(flags) == 1 == len(flags[0]):
+        return values.path(flags[0][0])
+    named: dict[str, Any] = {}
+    for name, *words in flags:
+        if not words or name in named:
+            raise UsageError(f"--boundary {name}: give each name once, with its points or its file; or one file alone")
+        try:
+            named[name] = list(map(values.vector, words)) if len(words) > 1 else values.path(words[0])
+        except ArgumentTypeError as error:
+            raise UsageError(f"--boundary {name}: {error}") from error
+    return named or None

@@ -138,6 +138,22 @@ def _with_whole_boundary(mesh: fd.MeshGeometry, ids: set[int]) -> Boundary:
     return _boundary((ids - outer) | {WHOLE_BOUNDARY} if anywhere(mesh.comm, unlabelled) else ids | outer)
 
 
+def is_interior(mesh: fd.MeshGeometry, label: int) -> bool:
+    """Tell whether none of the facets with an id is on the boundary. Collective."""
+    cells = cells_of(mesh)
+    return not anywhere(mesh.comm, np.isin(cells.facets[cells.exterior], stratum(mesh, FACET_LABEL, label)))
+
+
+def check_apart(mesh: fd.MeshGeometry, boundaries: list[Boundary], advice: str) -> None:
+    """Make sure that no facet has two conditions. ``advice`` is for a clash with the whole boundary. Collective."""
+    parts = _leaves(boundaries)
+    if len(set(parts)) < len(parts):
+        raise ValueError(f"Boundary {max(parts, key=parts.count)} has two conditions.")
+    others = [boundary for boundary in boundaries if WHOLE_BOUNDARY not in _leaves(boundary)]
+    if WHOLE_BOUNDARY in parts and not all(is_interior(mesh, label) for label in _leaves(others)):
+        raise ValueError(f"A condition on all of the boundary leaves no room for another. {advice}")
+
+
 def subdomain_ids(mesh: fd.MeshGeometry, region: Region) -> tuple[int, ...]:
     """Turn ids and names into subdomain ids; a mesh without labels is the one subdomain 1. Collective."""
     return tuple(sorted(_resolve(region, "subdomain", label_ids(mesh, CELL_LABEL) or [1], names(mesh).subdomains)))

@@ -5,13 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 from firedrake import dot, ds, dx, grad, inner
 
-from ..cells.cells import cells_of, stratum
+from ..cells.cells import cells_of
 from ..diagnostics import whole_number
-from ..meshes.labels import FACET_LABEL, WHOLE_BOUNDARY, Boundary, boundary_ids
-from ..parallel import anywhere
+from ..meshes.labels import WHOLE_BOUNDARY, Boundary, boundary_ids, check_apart, is_interior
 from .coefficients import check_positive, coefficient, is_zero
 from .neumann import PureNeumannSolver
 from .solvers import solver_options
@@ -96,17 +94,9 @@ class EllipticProblem:
             [(boundary_ids(mesh, key), coefficient(f"{name} value", value, mesh, ())) for key, value in table.items()]
             for name, table in (("Dirichlet", self.dirichlet or {}), ("Neumann", self.neumann or {}))
         )
-        regions = [where for where, _ in dirichlet + neumann]
-        if WHOLE_BOUNDARY in regions and len(regions) > 1:
-            raise ValueError(
-                'A condition is given for "on_boundary" (the default of dirichlet), which leaves no room for '
-                "the others. List the Dirichlet boundaries by id or name, or pass dirichlet={} for none."
-            )
-        ids = [label for where in regions if where != WHOLE_BOUNDARY for label in where]
-        if len(set(ids)) < len(ids):
-            raise ValueError(f"Boundary {max(ids, key=ids.count)} has two conditions.")
+        advice = 'List the Dirichlet boundaries by id or name in place of "on_boundary", or pass dirichlet={} for none.'
+        check_apart(mesh, [where for where, _ in dirichlet + neumann], advice)
         for label in [label for where, _ in neumann if where != WHOLE_BOUNDARY for label in where]:
-            cells = cells_of(mesh)
-            if not anywhere(mesh.comm, np.isin(cells.facets[cells.exterior], stratum(mesh, FACET_LABEL, int(label)))):
+            if label != WHOLE_BOUNDARY and is_interior(mesh, int(label)):
                 raise ValueError(f"Boundary {label} is interior, so it takes a source rather than Neumann data.")
         return dirichlet, neumann

@@ -95,7 +95,8 @@ def restore(field: fd.Function, values: np.ndarray, residual: fd.Function) -> No
     ids = [label for label in label_ids(space.mesh(), FACET_LABEL) if held((label,))][:MAX_IDS]
     unions = [some for count in range(len(ids)) for some in itertools.combinations(ids, count + 1)]
     found: dict[bytes, tuple[float, np.ndarray]] = {}
-    for boundary in [WHOLE_BOUNDARY, *unions] if held(WHOLE_BOUNDARY) else unions:
+    whole: list[Boundary] = [WHOLE_BOUNDARY] if held(WHOLE_BOUNDARY) else []
+    for boundary in [*whole, *unions]:
         free = ~boundary_nodes(space, boundary)[: len(numbers)]
         if total(comm, free) == len(values):
             kept, trial = np.sort(np.concatenate(comm.allgather(numbers[free]))), np.zeros(len(numbers))

@@ -159,3 +159,12 @@ def test_two_ranks_give_the_result_of_one_and_speak_once(run):
     assert Path("parallel/overview.png").exists()
     again = on_two_ranks(*flags, "--out", "parallel")
     assert (again.returncode, again.stderr.count("--overwrite")) == (1, 1)
+
+
+def test_a_polygon_with_named_sides_is_a_domain(run):
+    Path("site.csv").write_text('name,WKT\nsand,"POLYGON ((0 0, 400 0, 400 300, 0 300, 0 0))"\n')
+    sides = "--boundary river 0,0 0,300 --boundary hills 400,0 400,300 --dirichlet river=12 --neumann hills=0.5"
+    summary = run(
+        f"--mesh site.csv --mesh-size 150 {sides} --point 200,100 --weight 0 --diffusion 100 --observe 300,50"
+    )
+    assert summary["observations"][0]["value"] == pytest.approx(12 + 300 * 0.5 / 100)

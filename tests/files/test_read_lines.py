@@ -153,7 +153,7 @@ def test_unclear_lines_are_refused(read, name, text, columns, message):
         read(text, columns, name)
 
 
-vertex = st.tuples(*[st.floats(-1e7, 1e7)] * 3)
+vertex = st.tuples(*[st.floats(-1e7, 1e7, allow_subnormal=False)] * 3)
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=60)

@@ -280,7 +280,7 @@ def test_input_past_the_limits_is_refused(tmp_path, read, monkeypatch):
         fr.read_points(tmp_path / "packed.xlsx")
 
 
-finite = st.floats(-1e9, 1e9)
+finite = st.floats(-1e9, 1e9, allow_subnormal=False)  # Firedrake's kernels switch those off
 names = st.text("Wäб1 ,;\t\"'.-", max_size=8).map("W{}".format)
 
 

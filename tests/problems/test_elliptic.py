@@ -117,3 +117,20 @@ def test_bad_problems_are_refused_before_stage_one(options, message):
         problem = fr.EllipticProblem(**options)
         fr.regularize_then_solve(problem, fr.PointSource((0.3, 0.4)), two_layers(), 0.01, progress=steps.append)
     assert not steps
+
+
+def test_an_interior_line_takes_a_condition_beside_the_whole_boundary():
+    square = unit_mesh(2, 4)
+    traces = fd.FunctionSpace(square, "HDiv Trace", 0)
+    middle = fd.Function(traces).interpolate(fd.conditional(abs(fd.SpatialCoordinate(square)[0] - 0.5) < 1e-9, 1, 0))
+    mesh = fd.RelabeledMesh(square, [middle], [5])
+    problem = fr.EllipticProblem(dirichlet={"on_boundary": lambda x: 1 - abs(2 * x[0] - 1), 5: 1}, degree=1)
+    u = problem.solver(mesh, fd.Constant(0)).solve()
+    assert u.dat.data_ro == approx(1 - abs(2 * mesh.coordinates.dat.data_ro[:, 0] - 1))
+
+
+def test_a_misspelt_option_of_stage_two_gets_a_warning():
+    with pytest.warns(fr.RegularizationWarning, match="pde_solver_parameters had no effect: ksp_tpye"):
+        fr.regularize_then_solve(
+            fr.EllipticProblem(), fr.PointSource((0.3, 0.4)), unit_mesh(2, 2), pde_solver_parameters={"ksp_tpye": "cg"}
+        )
