@@ -15,7 +15,8 @@ from ..parallel import largest
 from . import secant
 from .duality import DualityMap, EuclideanDualityMap, quadrature_degree
 from .elements import eliminate_bubble, gradient_products
-from .kernel_source import ACTIONS, COMMON, LANES, MATRICES
+from .kernel_source import ACTIONS, COMMON, MATRICES
+from .vector_source import LANES
 
 # PyOP2's fast mathematics would undo the rounding in `power`, and turn off subnormal numbers in the whole process.
 FLAGS = "-O3", "-fno-fast-math", "-ffp-contract=fast"
