@@ -102,7 +102,7 @@ def goal_timml() -> Rows:
     print(f"timml is installed into {venv}, apart from Firedrake.", file=sys.stderr)
     if not venv.exists():
         child(sys.executable, "-m", "venv", venv)
-    child(venv / "bin" / "python", "-m", "pip", "install", "--quiet", "timml==TIMML")
+    child(venv / "bin" / "python", "-m", "pip", "install", "--quiet", "timml==6.9.0")
     for field in (WellField(), WellField(1000)):
         job = dict(zip(("wells", "rates", "piezometers"), (part.tolist() for part in field.layout()), strict=True))
         job |= {"size": field.size, "transmissivity": field.transmissivity, "radius": field.radius}

@@ -9,6 +9,8 @@ from models import darcy, interior_penalty, linear, nonlinear
 from pytest import approx
 
 import firedrake_regularize as fr
+from benchmarks.goal_cases import true_error
+from benchmarks.goal_models import WellField, rectangle_green
 
 CENTRE, FAR = (0.3, 0.1), (-0.5, 0)
 WELL, GREEN_THERE = fr.PointSource(CENTRE), np.log(1.325 / 0.65) / (4 * np.pi)
@@ -28,10 +30,7 @@ def check(solution, exact, tol, slack=30):
 
 
 def square_green(x, y):
-    """Green's function of the unit square, as a sine series."""
-    k, (low, high) = np.pi * np.arange(1, 2000), sorted([x[1], y[1]])
-    across = np.exp(k * (low - high)) * np.expm1(-2 * k * low) * np.expm1(-2 * k * (1 - high)) / -np.expm1(-2 * k)
-    return np.sum(np.sin(k * x[0]) * np.sin(k * y[0]) * across / k)
+    return rectangle_green(x, y, (1, 1))
 
 
 @pytest.mark.mpi
@@ -175,6 +174,49 @@ def test_map_coordinates_and_units_change_nothing():
     small, large = field(1, 0), field(1000, 5e6)
     assert large.goals[0].value == approx(1000 * small.goals[0].value, rel=1e-3)
     assert large.history[-1].dofs == approx(small.history[-1].dofs, rel=0.1)
+
+
+def test_the_well_field_to_a_millimetre():
+    case = WellField().case()
+    solution = case.run(tol=1e-3)
+    check(solution, case.exact, 1e-3)
+    assert solution.history[-1].dofs <= 20_000
+
+
+@pytest.mark.parametrize("family", ["1D, advection and reaction", "1D, on the source", "2D, on the source"])
+def test_random_cases_meet_their_tolerances(family):
+    ratios = [true_error(family, seed)[0] for seed in range(6)]
+    assert 0.1 < max(ratios) <= 1
+
+
+def test_a_positive_source_with_a_goal_and_without():
+    solution = run(POISSON, WELL, unit_mesh(2, 3), fr.PointSource((0.7, 0.8)), 2e-5, positive=True)
+    check(solution, square_green((0.7, 0.8), CENTRE), 2e-5)
+    for result in (solution, run(POISSON, WELL, unit_mesh(2, 3), None, rtol=0.5, positive=True)):
+        assert result.regularization.function.dat.data_ro.min() == 0 and result.regularization.total == approx(1)
+
+
+def test_a_dipole():
+    place, step = (0.33, 0.14), np.array([1e-6, 2e-6])
+    exact = (square_green(place, CENTRE + step) - square_green(place, CENTRE - step)) / 2e-6
+    check(run(POISSON, fr.DipoleSource(CENTRE, (1, 2)), unit_mesh(2, 3), fr.PointSource(place), 0.02), exact, 0.02)
+
+
+def test_a_force():
+    def two_membranes(mesh, f):
+        V = fd.VectorFunctionSpace(mesh, "CG", 2, dim=2)
+        u, v = fd.TrialFunction(V), fd.TestFunction(V)
+        bc = fd.DirichletBC(V, 0, "on_boundary")
+        return fd.LinearVariationalProblem(inner(grad(u), grad(v)) * dx, dot(f, v) * dx, fd.Function(V), bc)
+
+    force, mesh = fr.PointSource([[0.37]], [(2, 3)]), unit_mesh(1, 2)
+    solution = run(
+        two_membranes, force, mesh, [fr.PointSource([[0.4]], [(0, 1)]), fr.PointSource([[0.37]], [(1, 0)])], 1e-3
+    )
+    assert [goal.value for goal in solution.goals] == approx([3 * 0.37 * 0.6, 2 * 0.37 * 0.63], abs=1e-3)
+    assert value_at(run(two_membranes, force, mesh, None, 0.1).function, [0.8]) == approx([0.148, 0.222])
+    with pytest.raises(ValueError, match=r"'goal' cannot be evaluated.*has the shape \(2,\)"):
+        run(two_membranes, force, mesh, fr.PointSource(0.4))
 
 
 @pytest.mark.mpi
