@@ -73,26 +73,18 @@ def goal_aquifers() -> Rows:
 
 
 def goal_channel() -> Rows:
-    """The channel's two receivers to 0.01%. Uniform meshes get the best of the three ways to write them."""
-    yield "refinement", "the disks as", "unknowns", "estimated error", "true error"
-
-    def row(name: str, kind: str, case: Case, solution: fr.Solution) -> tuple[str, ...]:
-        errors = np.array([[goal.error for goal in solution.goals], case.errors(solution)]) / case.exact
-        return name, kind, f"{solution.history[-1].dofs:,}", *(f"{error:.4%}" for error in errors.max(axis=1))
-
-    def first_mesh(goal: Any, scale: int = 1) -> Case:
-        return goal_models.channel(fd.RectangleMesh(25 * scale, 5 * scale, 50, 10), list(map(goal, RECEIVERS)))
-
+    """The unknowns with which the channel's two receivers are within 0.01%, by the estimate and in truth."""
+    yield "the disks as", "refinement", "by the estimate", "in truth, from then on", "true error at the end"
     for kind, goal in (("rings", goal_models.disk_by_rings), ("a form of degree 20", goal_models.disk_by_form)):
-        case = first_mesh(goal)
-        yield row("for the goals", kind, case, case.run(rtol=1e-4))
-    # The true error of a uniform mesh jumps with the place of the source in its cell, so all sizes are shown.
-    for scale in (4, 6, 8, 11, 16, 23):
-        case = first_mesh(goal_models.disk_by_rings, scale)
-        V = fd.FunctionSpace(case.mesh, "CG", 2)
-        u = case.problem.solver(case.mesh, fr.regularize(case.source, V).function).solve()
-        values = [goal.load(V).dat.data_ro @ u.dat.data_ro for goal in case.goals]
-        yield "uniform", "rings", f"{V.dim():,}", "", f"{np.abs(values / case.exact - 1).max():.4%}"
+        for name, marking in (("for the goals", {}), ("uniform", {"marking": fr.Maximum(0)})):
+            case = goal_models.channel(fd.RectangleMesh(25, 5, 50, 10), list(map(goal, RECEIVERS)))
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*max_dofs")
+                steps = (solution := case.run(rtol=1e-4, max_dofs=600_000, **marking)).history
+            errors = [np.abs([goal.value for goal in step.goals] / case.exact - 1).max() for step in steps]
+            within = [f"{step.dofs:,}" for index, step in enumerate(steps) if max(errors[index:]) <= 1e-4]
+            last = f"{'' if solution.converged else 'over '}{steps[-1].dofs:,}"
+            yield kind, name, last, within[0] if within else f"over {steps[-1].dofs:,}", f"{errors[-1]:.4%}"
 
 
 def goal_timml() -> Rows:
@@ -102,7 +94,7 @@ def goal_timml() -> Rows:
     print(f"timml is installed into {venv}, apart from Firedrake.", file=sys.stderr)
     if not venv.exists():
         child(sys.executable, "-m", "venv", venv)
-    child(venv / "bin" / "python", "-m", "pip", "install", "--quiet", "timml==6.9.0")
+    child(venv / "bin" / "python", "-m", "pip", "install", "--quiet", "timml==6.9.0", "numpy<2.4")
     for field in (WellField(), WellField(1000)):
         job = dict(zip(("wells", "rates", "piezometers"), (part.tolist() for part in field.layout()), strict=True))
         job |= {"size": field.size, "transmissivity": field.transmissivity, "radius": field.radius}

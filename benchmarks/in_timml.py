@@ -17,7 +17,7 @@ def heads(job: dict, segments: int, order: int) -> list[float]:
     corners = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)]) * job["size"]
     along = np.linspace(0, 4, 4 * segments + 1)
     outline = np.column_stack([np.interp(along, range(5), axis) for axis in corners.T])
-    timml.HeadLineSinkString(model, xy=outline, hls=0, order=order)
+    timml.RiverString(model, xy=outline, hls=0, order=order)
     wells = [
         timml.Well(model, x, y, Qw=-rate, rw=job["radius"])
         for (x, y), rate in zip(job["wells"], job["rates"], strict=True)
@@ -29,7 +29,7 @@ def heads(job: dict, segments: int, order: int) -> list[float]:
 if __name__ == "__main__":
     job, runs = json.load(sys.stdin), []
     heads(job, 1, 1)  # compiles timml's kernels
-    for segments, order in ((1, 4), (1, 8), (2, 4), (2, 6), (2, 8), (4, 4), (4, 6), (8, 4), (8, 6)):
+    for segments, order in ((1, 8), (2, 6), (2, 8), (4, 4), (4, 6), (4, 8), (8, 8), (16, 4), (16, 6)):
         started = time.process_time()
         found = heads(job, segments, order)
         runs.append({"setting": [segments, order], "heads": found, "seconds": time.process_time() - started})

@@ -57,7 +57,7 @@ class Model:
             raise ValueError(OTHER_MESH) from error
         if isinstance(made, fd.NonlinearVariationalProblem):
             kind = fd.LinearVariationalSolver if made.is_linear else fd.NonlinearVariationalSolver
-            made = kind(made, solver_parameters=dict(self.solver_parameters or {}))
+            made = kind(made, solver_parameters=dict(self.solver_parameters or _workspace(made)))
         elif not isinstance(made, fd.NonlinearVariationalSolver):
             raise ValueError(
                 f"problem(mesh, f) must return a variational problem or solver, not {type(made).__name__}."
@@ -114,6 +114,14 @@ class Model:
         if self.estimator is None:
             return solution_errors(problem, duality)
         return _checked_indicators(self.estimator(problem.u, f), f.function_space().mesh())
+
+
+def _workspace(problem: fd.NonlinearVariationalProblem) -> dict[str, Any]:
+    """On graded meshes, pivoting in a small saddle point outgrows the workspace that Firedrake gives MUMPS."""
+    space = problem.u.function_space()
+    # For an R space Firedrake has a solver of its own, which any option would switch off.
+    direct = len(space) > 1 and all(part.ufl_element().family() != "Real" for part in space)
+    return {"mat_mumps_icntl_14": 1000} if direct and space.dim() < 200_000 else {}
 
 
 def _makes_solver(problem: Any) -> bool:

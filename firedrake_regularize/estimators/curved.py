@@ -3,9 +3,12 @@
 By Hadamard's formula it is the integrand of J(u) - F(u; z), taken over the slivers that the mesh leaves out.
 """
 
+from functools import cache
+
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import has_type
 
 from ..cells.cells import cells_of
 from ..cells.nodes import Nodes, cell_values
@@ -30,19 +33,22 @@ class CurvedBoundary:
         # A facet is shorter than its arc by about 6 (gap / length)^2 of itself.
         gaps = self._fractions * cells.heights().max(axis=1) / cells.dim
         self._stretches = 6 * (gaps / cells.diameters) ** 2
-        self._of_residual = self._sizes(tested) if self._curved else ()
+        self._of_residual = cache(lambda signed: self._sizes(tested, signed))
         self._reaction = fd.action(fd.adjoint(richer.jacobian), z) if self._curved else None
 
-    def _sizes(self, form: ufl.Form) -> tuple[ByCell, ...]:
-        return tuple(ByCell(self.cells.mesh, form.integrals_by_type(kind), abs) for kind in ("cell", "exterior_facet"))
+    def _sizes(self, form: ufl.Form, signed: bool = False) -> tuple[ByCell, ByCell]:
+        inside, outside = (form.integrals_by_type(kind) for kind in ("cell", "exterior_facet"))
+        return ByCell(self.cells.mesh, inside, (lambda g: g) if signed else abs), ByCell(self.cells.mesh, outside, abs)
 
     def errors(self, goal: Functional) -> np.ndarray:
         """Give the error of each cell. Collective."""
         errors = np.zeros(len(self.cells))
         if not self._curved:
             return errors
-        for inside, outside in (self._of_residual, self._sizes(goal.form)):
-            errors += self._fractions * inside() + self._stretches * outside()
+        # The adjoint of a flux through the boundary oscillates in the cells there, which the true one does not.
+        is_flux = any(has_type(part, ufl.classes.Grad) for part in goal.form.integrals_by_type("exterior_facet"))
+        for inside, outside in (self._of_residual(is_flux), self._sizes(goal.form)):
+            errors += self._fractions * np.abs(inside()) + self._stretches * outside()
         if goal.form.empty():
             # A point in a sliver is read at the nearest point of the mesh.
             errors += sum(map(self._moved, goal.derivative.subfunctions, self._richer.u.subfunctions))

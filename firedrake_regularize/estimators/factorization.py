@@ -9,6 +9,9 @@ from ..parallel import anywhere
 #: A singular matrix is shifted by this fraction of its rows' sums. That is far above rounding, and far below the
 #: least other eigenvalue, which is about one over the number of unknowns.
 SHIFT = 1e-12
+#: Pivoting in a saddle point fills more than MUMPS expects. These percentages of spare memory are tried in turn.
+SPARE_MEMORY = (100, 500, 2500)
+OUT_OF_WORKSPACE = (-8, -9, -17, -20)
 
 
 class Factorization:
@@ -23,15 +26,25 @@ class Factorization:
             matrix.setDiagonal(SHIFT * sizes, PETSc.InsertMode.ADD_VALUES)
         # Firedrake may have left a flag that says otherwise.
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
-        self._ksp = PETSc.KSP().create(matrix.comm)
-        self._ksp.setOperators(matrix)
-        self._ksp.setType("preonly")
-        self._ksp.pc.setType("cholesky" if self._symmetric else "lu")
-        self._ksp.pc.setFactorSolverType("mumps")
-        self._ksp.pc.setFactorSetUpSolverType()
-        factors = self._ksp.pc.getFactorMatrix()
-        factors.setMumpsIcntl(14, 200)  # pivoting in a saddle point fills more than MUMPS expects
+        for spare in SPARE_MEMORY:
+            self._ksp = self._factorize(spare)
+            if self._ksp.pc.getFactorMatrix().getMumpsInfog(1) not in OUT_OF_WORKSPACE:
+                return
+            self._ksp.destroy()
+        raise MemoryError("MUMPS has too little workspace for the adjoint problem.")
+
+    def _factorize(self, spare: int) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._matrix.comm)
+        ksp.setOperators(self._matrix)
+        ksp.setType("preonly")
+        ksp.pc.setType("cholesky" if self._symmetric else "lu")
+        ksp.pc.setFactorSolverType("mumps")
+        ksp.pc.setFactorSetUpSolverType()
+        factors = ksp.pc.getFactorMatrix()
+        factors.setMumpsIcntl(14, spare)
         factors.setMumpsIcntl(7, 2)  # minimum fill; on graded meshes, Scotch's ordering takes longer than it saves
+        ksp.setUp()
+        return ksp
 
     def _is_symmetric(self, sizes: np.ndarray) -> bool:
         probe, transposed = self._matrix.createVecs()

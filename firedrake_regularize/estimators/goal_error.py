@@ -15,6 +15,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from ..cells.cells import cells_of
+from ..diagnostics import warn
 from ..parallel import anywhere, lp_norm, total
 from ..projection import ProjectionSolver
 from ..sources.base import Source
@@ -118,6 +119,8 @@ class GoalEstimator:
         missed = quadrature_errors(richer.mesh, functional.form)() - self._quadrature()
         errors += spread(comm, SIGNED * max(abs(total(comm, missed)), lp_norm(comm, missed, 2)), missed**2)
         errors += self._curved.errors(functional)
+        if not anywhere(comm, [errors.any(), *(part.data_ro.any() for part in derivative.dat)]):
+            warn(f"The goal {name!r} does not depend on u. If its region is small, the first mesh has missed it.")
         algebraic = abs(pair(self._left_by_solver, self._interpolant))
         return GoalError(name, functional.value, errors, algebraic, 1e-12 * size)
 

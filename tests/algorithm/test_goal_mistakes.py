@@ -127,6 +127,14 @@ def test_a_form_that_hides_f_gets_a_warning():
         run(problem=problem, tol=None)
 
 
+def test_a_form_that_the_mesh_misses_gets_a_warning():
+    def in_a_speck(u):
+        return fd.conditional(abs(fd.SpatialCoordinate(u.function_space().mesh())[0] - 0.8) < 1e-6, u, 0) * dx
+
+    with pytest.warns(fr.RegularizationWarning, match="the first mesh has missed it"):
+        run(in_a_speck)
+
+
 def test_a_loose_solver_is_named_as_the_cause():
     loose = {"ksp_type": "cg", "pc_type": "none", "ksp_rtol": 0.5}
     with pytest.warns(fr.RegularizationWarning, match="solver leaves an error"):
