@@ -20,6 +20,8 @@ SAME_POINT = 512
 #: The fraction of a cell's height from a facet at which the richer space starts to lose sight of a kink.
 #: The cases "on the source" of `scripts/benchmark.py goal_trust` measure it.
 HUGGING = 0.05
+#: At one point of a kink, two degrees may agree by chance, which along it evens out. The same cases measure this.
+AT_A_POINT = 4
 #: Gauss's points on a segment. Unlike its middle, they are not where a symmetric source would cross it.
 ON_SEGMENTS = 0.5 + np.array([[1, -1], [-1, 1]]) / np.sqrt(12)
 
@@ -68,7 +70,8 @@ def hidden_factors(source: Pieces, goal: Pieces, name: str) -> np.ndarray:
         for second in goal.kinds:
             sampled, other = (first, second) if first.dim < second.dim else (second, first)
             owners, weights, ratios, pieces = _pairs(cells, sampled, other, name)
-            excess = (np.log(ratios) if power == 0 else (ratios**power - 1) / power) + other.hugging[pieces]
+            excess = np.log(ratios) if power == 0 else (ratios**power - 1) / power
+            excess += other.hugging[pieces] * (AT_A_POINT if sampled.dim == 0 else 1)
             factors = np.maximum(factors, 1 + 2 * _local_mean(cells, owners, weights, excess))
     return factors
 
