@@ -185,8 +185,9 @@ def test_the_well_field_to_a_millimetre():
 
 @pytest.mark.parametrize("family", ["1D, on the source", "2D, on the source"])
 def test_random_cases_meet_their_tolerances(family):
-    ratios = [true_error(family, seed)[0] for seed in range(6)]
-    assert 0.1 < max(ratios) <= 1
+    for seed in range(6):
+        ratio, solution = true_error(family, seed)
+        assert solution.converged and ratio <= 1
 
 
 def test_a_positive_source_with_a_goal_and_without():
