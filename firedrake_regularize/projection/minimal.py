@@ -126,6 +126,8 @@ class MinimalMethod:
     @cached_property
     def _integrals(self) -> np.ndarray:
         """The integral of each owned basis function of G_n. Collective."""
+        if isinstance(self._system, CondensedMethod):
+            return self._cells.volumes
         nodes, basis = Nodes(self._pair.G_n), basis_of(self._pair.G_n)
         blocks = batches(len(self._cells), 2**14)
         cells = np.arange(len(self._cells))
