@@ -63,7 +63,8 @@ def solving(refiner: str, tol: str) -> dict[str, Any]:
 
     run(4 * float(tol))
     found, solution = measured(lambda: run(float(tol)))
-    return found | {"cells": cell_count(solution.mesh), "estimate": solution.estimate}
+    work = sum(step.cells for step in solution.regularization.history + solution.history)
+    return found | {"cells": cell_count(solution.mesh), "work": work}
 
 
 def job(ranks: int, *arguments: Any) -> dict[str, Any]:
@@ -89,12 +90,13 @@ def distributed_refinement() -> Rows:
 
 
 def whole_run_on_two_ranks() -> Rows:
-    """Both stages for a slanted well in the cube."""
-    yield "refiner", "1 rank", "2 ranks", "speed-up"
+    """Both stages for a slanted well in the cube. The estimates, and so the meshes, vary a little with the ranks."""
+    yield "refiner", "1 rank", "2 ranks", "speed-up", "for equal cells over all steps"
     for name in REFINERS:
         one, two = (job(ranks, "solving", name, TOLERANCE) for ranks in (1, 2))
         runs = (f"{run['seconds']:.1f} s, {run['cells']:,} cells" for run in (one, two))
-        yield name, *runs, f"{one['seconds'] / two['seconds']:.2f}"
+        gain = one["seconds"] / two["seconds"]
+        yield name, *runs, f"{gain:.2f}", f"{gain * two['work'] / one['work']:.2f}"
 
 
 def memory_of_ranks() -> Rows:
