@@ -81,12 +81,13 @@ def megabytes(run: dict[str, Any]) -> str:
 
 def distributed_refinement() -> Rows:
     """One step among 82,944 tetrahedra, with making the new Firedrake mesh."""
-    yield "marks", "new cells", "ranks", *REFINERS, "ratio"
+    yield "marks", "new cells", "ranks", *REFINERS, "ratio", "MB on each rank"
     for name, radius, levels in (("a ball of radius 0.1", 0.1, 1), ("the same, 2 levels", 0.1, 2)):
         for ranks in (1, 2):
             theirs, ours = job(ranks, "refining", radius, levels).values()
             times = (f"{run['seconds']:.2f} s" for run in (theirs, ours))
-            yield name, f"{ours['cells']:,}", str(ranks), *times, f"{ours['seconds'] / theirs['seconds']:.2f}"
+            ratio, peaks = ours["seconds"] / theirs["seconds"], f"{megabytes(theirs)} and {megabytes(ours)}"
+            yield name, f"{ours['cells']:,}", str(ranks), *times, f"{ratio:.2f}", peaks
 
 
 def whole_run_on_two_ranks() -> Rows:
