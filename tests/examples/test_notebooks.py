@@ -1,7 +1,6 @@
 """Each notebook runs in a kernel of its own, and its numbers bear out what its text says."""
 
 import json
-import re
 from pathlib import Path
 
 import nbformat
@@ -29,12 +28,13 @@ def execute(name, expression, first=""):
 
 
 @pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
-def test_a_notebook_is_tested_and_clean_and_its_links_hold(file):
+def test_a_notebook_is_tested_and_small_and_holds_its_outputs(file):
     notebook = nbformat.read(file, as_version=4)
     nbformat.validate(notebook)
     assert f"test_{file.stem}" in globals()
-    links = re.findall(r"\]\((\S+\.ipynb)\)", "\n".join(cell.source for cell in notebook.cells))
-    assert all((file.parent / link).exists() for link in links)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs) and file.stat().st_size < 400_000
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
 
 
 def test_first_tour():
