@@ -16,7 +16,7 @@ import firedrake_regularize as fr
 from firedrake_regularize.adaptivity import leaps, loop, marking
 from firedrake_regularize.cells.cells import cells_of
 from firedrake_regularize.estimators import dual_norm, source_error
-from firedrake_regularize.problems import elliptic
+from firedrake_regularize.problems import solvers
 from firedrake_regularize.projection import duality, secant
 from firedrake_regularize.refinement.metric import features, tensors
 
@@ -172,7 +172,7 @@ def multigrid_from() -> Row:
     def seconds(n: int, limit: float) -> float:
         mesh = unit_mesh(3, n)
         f = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
-        solver = with_value(elliptic, "MULTIGRID_FROM", limit, lambda: fr.EllipticProblem().solver(mesh, f))
+        solver = with_value(solvers, "MULTIGRID_FROM", {3: limit}, lambda: fr.EllipticProblem().solver(mesh, f))
         started = time.process_time()
         solver.solve()
         return time.process_time() - started
@@ -180,7 +180,7 @@ def multigrid_from() -> Row:
     seconds(2, 0)  # compiles the kernels
     found = "; ".join(f"{(2 * n + 1) ** 3:,}: {seconds(n, np.inf) / seconds(n, 0):.1f}" for n in (6, 10, 15))
     meaning = "the direct solver's time over multigrid's, for so many unknowns in 3D"
-    return "MULTIGRID_FROM", f"{elliptic.MULTIGRID_FROM:,}", meaning, found
+    return "MULTIGRID_FROM", f"{solvers.MULTIGRID_FROM[3]:,}", meaning, found
 
 
 def iteration() -> Iterator[Row]:

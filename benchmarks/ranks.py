@@ -17,6 +17,7 @@ import numpy as np
 
 import firedrake_regularize as fr
 from benchmarks.large import memory
+from benchmarks.processes import child
 from firedrake_regularize.cells.cells import cells_of
 from firedrake_regularize.cells.nodes import cell_function
 
@@ -69,8 +70,6 @@ def solving(refiner: str, tol: str) -> dict[str, Any]:
 
 def job(ranks: int, *arguments: Any) -> dict[str, Any]:
     """Run one of the jobs above in fresh processes."""
-    from benchmarks.tables import child  # which imports this module
-
     command = "mpiexec", "--oversubscribe", "-n", ranks, sys.executable, "-m", "benchmarks.ranks", *arguments
     return json.loads(child(*command).splitlines()[-1])
 

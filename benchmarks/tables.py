@@ -1,4 +1,4 @@
-"""Measure the package beside its alternatives, and print tables in Markdown. It takes 10 to 15 minutes.
+"""Measure the package beside its alternatives, and print tables in Markdown. All parts take most of an hour.
 
 scripts/env python scripts/benchmark.py [PART ...]
 """
@@ -20,7 +20,7 @@ import firedrake as fd
 import numpy as np
 
 import firedrake_regularize as fr
-from benchmarks import baseline, constants, embedding, meshes, practice, whole_runs
+from benchmarks import baseline, constants, embedding, goals, meshes, practice, ranks, solvers, whole_runs
 from benchmarks.processes import child, ngsolve
 from firedrake_regularize.cells.cells import notes
 
@@ -182,7 +182,10 @@ def main() -> None:
     projections = against_baseline, large_projections, two_ranks, against_ngsolve
     runs = first_command, against_practice, whole_runs.against_ngsolves_loop, where_the_time_goes
     fixed = embedding.against_gaussians, embedding.moving_source, meshes.inf_sup_constants
-    parts = {part.__name__: part for part in (*projections, *runs, *fixed, constants.constants)}
+    parallel = ranks.distributed_refinement, ranks.whole_run_on_two_ranks, ranks.memory_of_ranks
+    for_goals = goals.goal_trust, goals.goal_aquifers, goals.goal_channel, goals.goal_timml, goals.goal_ranks
+    others = solvers.large_solves, goals.flat_cells, constants.constants
+    parts = {part.__name__: part for part in (*projections, *runs, *fixed, *parallel, *for_goals, *others)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")
     chosen = parser.parse_args().parts

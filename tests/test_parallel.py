@@ -17,7 +17,9 @@ WELLS = fr.PointSource([(0.3, 0.1), (0.5, 0.5)], [1, -2])
 several_ranks = pytest.mark.skipif(fd.COMM_WORLD.size == 1, reason="runs on 2 and 3 ranks")
 
 
-@pytest.mark.parametrize("ranks, subjects", [(2, ["*"]), (3, ["parallel", "sources", "saving"])], ids=["2", "3"])
+@pytest.mark.parametrize(
+    "ranks, subjects", [(2, ["*"]), (3, ["parallel", "sources", "saving", "distributed"])], ids=["2", "3"]
+)
 def test_on_several_ranks(ranks, subjects):
     # A third rank adds vertices that three share, and a rank with neighbours on both sides.
     files = [file for subject in subjects for file in sorted(Path(__file__).parent.rglob(f"test_{subject}.py"))]
