@@ -4,7 +4,6 @@ scripts/env python -m benchmarks.goals [PART ...]
 """
 
 import json
-import os
 import sys
 import time
 import warnings
@@ -19,16 +18,10 @@ import firedrake_regularize as fr
 
 from . import goal_cases, goal_models
 from .goal_models import RECEIVERS, Case, WellField
+from .processes import child, python_with
 
 Rows = Iterator[tuple[str, ...]]
 SEEDS = 10
-
-
-def child(*command: Any, **options: Any) -> str:
-    """Run a process apart from this MPI job. The module that does so lists these parts, so it is imported late."""
-    from .tables import child
-
-    return child(*command, **options)
 
 
 def timed_run(case: Case, **options: Any) -> tuple[fr.Solution, float]:
@@ -90,16 +83,12 @@ def goal_channel() -> Rows:
 def goal_timml() -> Rows:
     """The well fields in timml, with the fastest of nine settings that is within 1 mm."""
     yield "wells", "sinks a side, and their order", "time", "true error"
-    venv = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "firedrake-regularize" / "timml"
-    print(f"timml is installed into {venv}, apart from Firedrake.", file=sys.stderr)
-    if not venv.exists():
-        child(sys.executable, "-m", "venv", venv)
-    child(venv / "bin" / "python", "-m", "pip", "install", "--quiet", "timml==6.9.0", "numpy<2.4")
+    python = python_with("timml", "timml==6.9.0", "numpy<2.4")
     for field in (WellField(), WellField(1000)):
         job = dict(zip(("wells", "rates", "piezometers"), (part.tolist() for part in field.layout()), strict=True))
         job |= {"size": field.size, "transmissivity": field.transmissivity, "radius": field.radius}
         script, exact = Path(__file__).with_name("in_timml.py"), field.case().exact
-        runs = json.loads(child(venv / "bin" / "python", script, given=job).splitlines()[-1])
+        runs = json.loads(child(python, script, given=job).splitlines()[-1])
         for run in runs:
             run["error"] = np.abs(run["heads"] - exact).max()
         best = min(runs, key=lambda run: (max(run["error"], 1e-3), run["seconds"]))

@@ -24,7 +24,7 @@ from .defect import defect
 from .goals import Definition, Functional, of_density, of_form, of_load
 from .integrals import ByCell, pair, products, quadrature_errors, spread, to_cells, with_degrees
 from .nearness import Pieces, hidden_factors
-from .richer import RicherProblem, degrees_more, interpolate
+from .richer import RicherProblem, degrees_more, interpolate, without_drift
 
 #: The weight of the signed estimate. It is what one degree more removes, which at a kink is a third of the error.
 SIGNED = 2.0
@@ -74,12 +74,12 @@ class GoalEstimator:
         self._richer = richer = RicherProblem(solver, {f_n: f_n + defect(source, f_n, self._degree)})
         # Each goal gives these new values, so that all goals share the forms below.
         self._z, self._interpolant = fd.Function(richer.space), fd.Function(problem.F.arguments()[0].function_space())
-        z, e, gap, (test, trial) = self._z, richer.error, richer.boundary_error, richer.jacobian.arguments()
+        z, gap, (test, trial) = self._z, richer.boundary_error, richer.jacobian.arguments()
 
         def absolute(first: fd.Function, second: ufl.core.expr.Expr) -> ByCell:
             return ByCell(mesh, ufl.replace(richer.jacobian, {trial: first, test: second}).integrals(), abs)
 
-        self._local = [absolute(e, z - self._interpolant)]
+        self._local = [absolute(without_drift(richer.error), z - self._interpolant)]
         if anywhere(mesh.comm, [_exceeds_rounding(a, b) for a, b in zip(gap.dat, richer.u.dat, strict=True)]):
             self._local.append(absolute(gap, z))
         tested = ufl.replace(richer.residual, {test: z})

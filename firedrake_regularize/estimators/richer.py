@@ -3,10 +3,13 @@
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from finat.ufl import FiniteElement, MixedElement, TensorElement, VectorElement
 from ufl.algorithms import expand_derivatives
 
+from ..cells.basis import basis_of
+from ..cells.nodes import Nodes, cell_values, shaped_space
 from ..meshes.transfer import element_of
 from .factorization import Factorization
 from .integrals import with_degrees
@@ -143,6 +146,26 @@ def interpolate(function: fd.Function, target: fd.Function) -> fd.Function:
         except NotImplementedError:  # the element has no dual basis
             new.project(old)
     return target
+
+
+def without_drift(error: fd.Function) -> fd.Function:
+    """Take from each discontinuous field of an error its smooth part, which comes from elsewhere. Collective.
+
+    A mixed form holds such a field undifferentiated, so that part would be charged to the cells at a point goal,
+    however small they become.
+    """
+    local = error.copy(deepcopy=True)
+    for new, old in zip(local.subfunctions, error.subfunctions, strict=True):
+        space = old.function_space()
+        if space.ufl_element().sobolev_space == ufl.L2:
+            linears = fd.FunctionSpace(space.mesh(), "CG", 1)
+            nodes, smooth = Nodes(linears), fd.Function(shaped_space(linears, space.value_shape))
+            means = np.einsum("ca...,a->c...", cell_values(old), basis_of(space).means()).reshape(-1, space.block_size)
+            counts, corners = nodes.assemble(np.ones(nodes.of_cells.shape)), nodes.of_cells.shape[1]
+            averages = np.column_stack([nodes.assemble(part.repeat(corners)) / counts for part in means.T])
+            smooth.dat.data_wo[:] = averages[: nodes.owned].reshape(smooth.dat.data_ro.shape)
+            new.interpolate(old - smooth)
+    return local
 
 
 def _richer_rule(integral: ufl.Integral) -> ufl.Integral:

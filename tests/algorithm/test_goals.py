@@ -70,6 +70,11 @@ def test_a_form_reads_a_mixed_solution_in_any_way():
     assert solution.goals[0].error == approx(solution.goals[1].error)
 
 
+def test_an_error_from_afar_is_not_charged_to_the_cells_of_a_mixed_goal():
+    goal = (0.302, 0.101)
+    check(run(darcy, WELL, unit_mesh(2, 3), fr.PointSource(goal), 3e-4, max_steps=17), square_green(goal, CENTRE), 3e-4)
+
+
 def test_the_adjoint_of_advection_looks_upstream():
     def exact(x, y, b=20):
         return np.expm1(b * min(x, y)) * -np.expm1(b * (max(x, y) - 1)) / (b * np.exp(b * y) * -np.expm1(-b))
