@@ -28,9 +28,10 @@ from .richer import RicherProblem, degrees_more, interpolate, without_drift
 
 #: The weight of the signed estimate. It is what one degree more removes, which at a kink is a third of the error.
 SIGNED = 2.0
-#: The weight of the absolute integral, which stands for the error that one degree more would leave.
+#: The weight of the absolute integral, which stands for the error that one degree more would leave, in 1D, 2D and
+#: 3D. The more cells surround a point, the more of that integral cancels.
 #: `scripts/benchmark.py goal_trust` measures both, as the ratio of the true error to the tolerance.
-ABSOLUTE = 0.5
+ABSOLUTE = (0.5, 0.5, 0.2)
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,8 @@ class GoalEstimator:
         signed = pair(derivative, richer.error) + functional.defect
         on_boundary = map(to_cells, richer.space, products(derivative, richer.boundary_error))
         local = np.sum([*on_boundary, *(part() for part in self._local)], axis=0)
-        errors = factors * (ABSOLUTE * local + spread(comm, SIGNED * abs(signed), local))
+        weight = ABSOLUTE[richer.mesh.geometric_dimension - 1]
+        errors = factors * (weight * local + spread(comm, SIGNED * abs(signed), local))
 
         second = self._second_order(richer.restate(functional.form))() - self._nonlinear()
         # The second derivative of a power need not exist where the solution is flat.
