@@ -4,6 +4,7 @@ import inspect
 import math
 import numbers
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 
@@ -38,3 +39,14 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
         if number.is_integer() and number >= least:
             return int(number)
     raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_same_system(systems: Iterable[tuple[object, object]]) -> None:
+    """Refuse files, given with their coordinate systems or None, that declare different ones."""
+    declared = [(place, system) for place, system in systems if system is not None]
+    for place, system in declared[1:]:
+        if system != declared[0][1]:
+            raise ValueError(
+                f"{place}: its coordinate system is {system}, and that of {declared[0][0]} is {declared[0][1]}. "
+                "Nothing is converted, so project one to the other's system first."
+            )

@@ -188,6 +188,7 @@ class Loop:
         if total(mesh.comm, len(cells_of(refined))) <= total(mesh.comm, len(marks)):
             raise Stop("The refiner added no cell.")
         notes(refined).setdefault("names", names(mesh))
+        notes(refined).setdefault("systems", notes(mesh).get("systems", ()))
         if choose and not graded and anywhere(mesh.comm, marks := choose(cells_of(refined).corners())):
             return self.refine(refined, marks, choose)
         return refined

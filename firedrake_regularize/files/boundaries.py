@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..diagnostics import check_same_system
 from .access import FilePath, listed
 from .domain import add_sides
 from .grid import Grid
 from .kinds import read_features, read_grid
-from .systems import check_same_system
 
 if TYPE_CHECKING:
     from .features import Layer

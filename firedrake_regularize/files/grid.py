@@ -9,6 +9,7 @@ import numpy as np
 from ..diagnostics import warn
 from .access import LOG, MAX_MESH_CELLS, listed
 from .splitting import Split, split_faces, split_polygons, split_solids
+from .systems import System
 from .tables.vocabulary import likely_weight
 
 CELL_NAMES = ("points", "lines", "triangles", "tetrahedra")
@@ -62,6 +63,8 @@ class Grid:
         Whether the format lists a cell again for each group that it is in.
     in_pieces
         Whether the file is made of pieces, each with its own copy of the vertices that they share.
+    system
+        The coordinate system, if the file declares one.
     """
 
     path: Path
@@ -72,6 +75,7 @@ class Grid:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     repeats: bool = False
     in_pieces: bool = False
+    system: System | None = None
 
     def __post_init__(self) -> None:
         self.blocks = [block for block in self.blocks if len(block.corners)]

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..diagnostics import check_same_system
 from .access import MAX_MESH_BYTES, MAX_TABLE_BYTES, FilePath, checked_path, decode, listed
 from .grid import Grid
-from .systems import check_same_system
 from .tables.choice import Choice
 from .tables.columns import find
 from .tables.layout import read_table

@@ -39,7 +39,7 @@ def polygon_grid(layer: Layer, mesh_size: float, courses: list[Course]) -> Grid:
     groups |= {(1, group): members for group, members in grouped(boundaries, facets.numbers).items() if group}
     labels = {(2, row + 1): name for row, name in enumerate(feature_names(table)) if name}
     labels |= {(1, group): name for group, name in enumerate(names, start=1)}
-    return Grid(path, in_space(vertices), [cells, facets], groups=groups, names=labels)
+    return Grid(path, in_space(vertices), [cells, facets], groups=groups, names=labels, system=layer.system)
 
 
 def feature_names(table: Table) -> list[str]:

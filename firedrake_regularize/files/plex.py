@@ -12,6 +12,7 @@ import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
+from ..cells.cells import notes
 from ..meshes.labels import CELL_LABEL, FACET_LABEL, set_names
 from ..parallel import on_root
 from .domain import Domain, Marked, grid_domain
@@ -21,7 +22,8 @@ from .grid import Grid
 def grid_mesh(path: Path, read: Callable[[], Grid], comm: MPI.Comm) -> fd.MeshGeometry:
     """Read a grid on rank 0 and distribute it, with its groups as ids and names."""
     nothing = Marked(np.zeros((0, 0), dtype=int))
-    domain = on_root(comm, lambda: grid_domain(read())) or Domain(np.zeros((0, 0)), nothing, nothing)
+    found = on_root(comm, lambda: (grid_domain(grid := read()), grid.system))
+    domain, system = found or (Domain(np.zeros((0, 0)), nothing, nothing), None)
     dimension, boundaries, subdomains = comm.bcast((domain.vertices.shape[1], domain.facets.names, domain.cells.names))
     plex = plex_from_cell_list(dimension, domain.cells.cells, domain.vertices, comm)
     for label in (CELL_LABEL, FACET_LABEL):
@@ -29,6 +31,7 @@ def grid_mesh(path: Path, read: Callable[[], Grid], comm: MPI.Comm) -> fd.MeshGe
     on_root(comm, lambda: _label(path, plex, domain.cells, domain.facets))
     mesh = fd.Mesh(plex, comm=comm)
     set_names(mesh, boundaries=boundaries, subdomains=subdomains)
+    notes(mesh)["systems"] = ((path, comm.bcast(system)),)
     return mesh
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .access import FilePath
 from .formats.swc import tree_segments
 from .kinds import LAYERS, NETWORKS, geometry_column, read_features, read_grid, read_rows
 from .networks import grid_pieces
+from .systems import System
 from .tables.choice import Choice, Columns, parse_choice
 from .tables.shapes import Pieces, table_pieces
 
@@ -20,33 +21,52 @@ def read_pieces(
     path: FilePath, dimension: int, columns: Columns = None, part: str | int | None = None, decimal: str | None = None
 ) -> Pieces:
     """Read points, segments or triangles and their weights as plain arrays, without loading Firedrake."""
+    return _read(path, dimension, columns, part, decimal)[0]
+
+
+def _source(name: str, dimension: int, path: FilePath, *options: Any) -> Any:
+    """Make a source that remembers its coordinate system. A bad file is refused before Firedrake loads."""
+    pieces, system = _read(path, dimension, *options)
+    from .. import sources
+
+    source = getattr(sources, name)(*pieces)
+    source._systems = ((path, system),)
+    return source
+
+
+def _read(
+    path: FilePath, dimension: int, columns: Columns, part: str | int | None, decimal: str | None
+) -> tuple[Pieces, System | None]:
     if decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark is '.' or ',', not {decimal!r}.")
-    corners, weights = _simplices(path, dimension, parse_choice(columns), part, decimal)
-    return (corners if dimension else corners[:, 0]), weights
+    (corners, weights), system = _simplices(path, dimension, parse_choice(columns), part, decimal)
+    return (corners if dimension else corners[:, 0], weights), system
 
 
-def _simplices(path: FilePath, dimension: int, choice: Choice, part: str | int | None, decimal: str | None) -> Pieces:
+def _simplices(
+    path: FilePath, dimension: int, choice: Choice, part: str | int | None, decimal: str | None
+) -> tuple[Pieces, System | None]:
     suffix = Path(path).suffix.lower()
     if suffix in NETWORKS:
-        return grid_pieces(read_grid(path, as_mesh=False), dimension, choice, part)
+        return grid_pieces(read_grid(path, as_mesh=False), dimension, choice, part), None
     if suffix in LAYERS:
         from .features import layer_pieces, sought
 
         layer = read_features(path, sought(dimension), part)
         layer.table.decimal = decimal
-        return layer_pieces(layer, dimension, choice)
+        return layer_pieces(layer, dimension, choice), layer.system
     if suffix == ".swc" and dimension != 1:
         raise ValueError(f"{path}: an SWC file holds a tree, so read it as lines.")
     table = read_rows(path, choice, part, decimal, ragged=dimension > 0 and suffix not in (".swc", ".bh"))
     if suffix == ".swc":
-        return tree_segments(table, choice)
+        return tree_segments(table, choice), None
     column = geometry_column(table, choice, dimension)
     if column is None:
-        return table_pieces(table, dimension, choice)
+        return table_pieces(table, dimension, choice), None
     from .features import layer_pieces, wkt_layer
 
-    return layer_pieces(wkt_layer(table, column), dimension, choice)
+    layer = wkt_layer(table, column)
+    return layer_pieces(layer, dimension, choice), layer.system
 
 
 def read_points(
@@ -81,10 +101,7 @@ def read_points(
     ImportError
         If the file needs the ``gis`` extra, and that is not installed.
     """
-    points, weights = read_pieces(path, 0, columns, part, decimal)
-    from ..sources import PointSource
-
-    return PointSource(points, weights)
+    return _source("PointSource", 0, path, columns, part, decimal)
 
 
 def read_lines(
@@ -116,10 +133,7 @@ def read_lines(
     ValueError
         As for `read_points`.
     """
-    segments, density = read_pieces(path, 1, columns, part, decimal)
-    from ..sources import LineSource
-
-    return LineSource(segments, density)
+    return _source("LineSource", 1, path, columns, part, decimal)
 
 
 def read_surface(
@@ -148,7 +162,4 @@ def read_surface(
     ValueError
         As for `read_points`.
     """
-    triangles, density = read_pieces(path, 2, columns, part, decimal)
-    from ..sources import SurfaceSource
-
-    return SurfaceSource(triangles, density)
+    return _source("SurfaceSource", 2, path, columns, part, decimal)

@@ -2,7 +2,6 @@
 
 import re
 import tempfile
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -72,14 +71,3 @@ def check_lengths(place: str, system: System | None, points: np.ndarray, degrees
             f"{place}: the coordinates may be degrees of longitude and latitude, and they are read as lengths. "
             f"{_PROJECT}, if they are."
         )
-
-
-def check_same_system(systems: Iterable[tuple[object, System | None]]) -> None:
-    """Refuse files, given with their systems, that declare different ones."""
-    declared = [(place, system) for place, system in systems if system is not None]
-    for place, system in declared[1:]:
-        if system != declared[0][1]:
-            raise ValueError(
-                f"{place}: its coordinate system is {system}, and that of {declared[0][0]} is {declared[0][1]}. "
-                "Nothing is converted, so project one to the other's system first."
-            )

@@ -16,7 +16,7 @@ from ..parallel import largest, lp_norm, total
 from .duality import DualityMap, quadrature_degree
 from .gradients import Gradients, slope_degree
 
-#: With twice as many steps, the bound for a point rises by less than 3%.
+#: With twice as many steps, the bound changes by a few percent, and at most by a tenth.
 STEPS = 6
 
 

@@ -13,6 +13,7 @@ import ufl
 from firedrake import Cofunction, MeshGeometry
 
 from ..cells.nodes import Space
+from ..diagnostics import check_same_system
 from ..parallel import anywhere, total
 from ..tape import record, with_values
 from .values import Values, finite_array, gradient_for, numbers_of, substituted
@@ -42,6 +43,8 @@ class Source(ABC):
     #: The highest degree of test functions on which the load is known.
     _known_degree: float = math.inf
     _has_dipoles = False
+    #: The files that the source came from, each with the coordinate system that it declares.
+    _systems: tuple[tuple[object, object], ...] = ()
 
     def __init_subclass__(cls) -> None:
         if "load" in vars(cls) and "_entries" not in vars(cls):
@@ -120,6 +123,8 @@ class Combination(Source):
             raise ValueError("A source can only be scaled by a finite number.")
         self._known_degree = min(part._known_degree for _, part in self._terms)
         self._has_dipoles = any(part._has_dipoles for _, part in self._terms)
+        self._systems = tuple(dict.fromkeys(declared for _, part in self._terms for declared in part._systems))
+        check_same_system(self._systems)
 
     @property
     def terms(self) -> tuple[tuple[float, Source], ...]:

@@ -10,11 +10,11 @@ from typing import Any, ClassVar
 import numpy as np
 from firedrake import MeshGeometry
 
-from ..cells.cells import Cells
+from ..cells.cells import Cells, notes
 from ..cells.mapped import AnyCells, any_cells
 from ..cells.nodes import Space
 from ..cells.simplices import measures
-from ..diagnostics import warn
+from ..diagnostics import check_same_system, warn
 from ..parallel import collectively, total
 from .base import Combination, Entries, Outside, Source
 from .coordinates import fit_dimension, format_point
@@ -77,6 +77,7 @@ class Concentrated(Integral):
         given, last = self._simplices, self._last
         if last is None or last[0]() is not cells or not (last[1] is given or np.array_equal(last[1], given)):
             self._check_same_on_all_ranks(cells)
+            check_same_system(notes(cells.mesh).get("systems", ()) + self._systems)
             last = (
                 weakref.ref(cells),
                 given,

@@ -8,6 +8,7 @@ import warnings
 import zipfile
 from contextlib import closing
 
+import firedrake as fd
 import numpy as np
 import pyogrio.raw
 import pytest
@@ -148,6 +149,12 @@ def test_systems_that_differ_are_named(tmp_path):
         check_systems([(site, 2, None), (other, 1, None)])
     with pytest.raises(ValueError, match="23032"):
         fr.read_mesh(site, 500, boundaries=other)
+    mesh, rivers = fr.read_mesh(site, 500), fr.read_lines(other)
+    assert fr.read_points(same).load(fd.FunctionSpace(mesh, "CG", 1)).dat.data_ro.sum() == pytest.approx(3)
+    with pytest.raises(ValueError, match=r"other\.geojson: .*23032.* that of .*site\.gpkg is .*32632"):
+        fr.regularize(2 * rivers.clipped(), mesh)
+    with pytest.raises(ValueError, match=r"other\.geojson: .*23032.* that of .*same\.shp"):
+        fr.read_points(same) - 2 * rivers
     write(site, WELLS, "EPSG:32633", "wells", rate=[1, 2])
     with pytest.warns(fr.RegularizationWarning, match="32633.* differs from that of 'site'"):
         fr.read_points(site)
