@@ -87,4 +87,5 @@ def draw_places(axes: Axes, places: dict[str, Outlines]) -> None:
             axes.scatter(x, y, s=30, marker="^", color="white", edgecolors="black", linewidths=0.8, zorder=4)
             if len(places) <= NAMED_PLACES:
                 look: dict[str, Any] = {"fontsize": 8, "path_effects": _HALO, "parse_math": False}
-                axes.annotate(name[:30], (x, y), (4, 4), textcoords="offset points", **look)
+                shift, side = (-4, "right") if x > np.dot(axes.get_xlim(), (0.25, 0.75)) else (4, "left")
+                axes.annotate(name[:30], (x, y), (shift, 4), textcoords="offset points", ha=side, **look)
