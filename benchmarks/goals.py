@@ -81,7 +81,7 @@ def goal_channel() -> Rows:
 
 
 def goal_timml() -> Rows:
-    """The well fields in timml, with the fastest of nine settings that is within 1 mm."""
+    """The well fields in timml, with the fastest of seven settings that is within 1 mm."""
     yield "wells", "sinks a side, and their order", "time", "true error"
     python = python_with("timml", "timml==6.9.0", "numpy<2.4")
     for field in (WellField(), WellField(1000)):
