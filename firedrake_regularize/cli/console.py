@@ -19,6 +19,7 @@ _FLAGS = {
     r"source\.clipped\(\)": "--clip",
     r"\bmax_(steps|dofs)\b": r"--max-\1",
     r"\(p=None chooses one\)": "(leave out --p to have one chosen)",
+    r"or a larger tolerance\.$": "or a larger tolerance. For a tolerance in the units of u, give --observe.",
     r"use RingSource\(centre, radius\) as the goal or the source": "give --well-radius R",
     r"; RingSource does that in 2D": "",
     r"\bGive tol too\b": "Give --tol too",

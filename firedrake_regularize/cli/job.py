@@ -56,6 +56,8 @@ def run(args: Namespace, pieces: list[Pieces], places: list[Places], console: Co
         coefficients = _given(args, "advection", "reaction", "forcing", "degree")
         if args.diffusion:
             coefficients["diffusion"] = diffusion(args, mesh)
+        if args.mesh:
+            _say_defaults(args, bool(goals), console)
         problem = EllipticProblem(dirichlet=dirichlet, neumann=neumann, **coefficients)
         result = regularize_then_solve(problem, source, mesh, goal=goals or None, **options)
 
@@ -79,6 +81,16 @@ def run(args: Namespace, pieces: list[Pieces], places: list[Places], console: Co
 def _given(args: Namespace, *keys: str) -> dict[str, Any]:
     """Pass on only the flags that were given, so that the library's defaults are the command's."""
     return {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
+
+
+def _say_defaults(args: Namespace, observing: bool, console: Console) -> None:
+    """Name the defaults that seldom suit a user's own mesh."""
+    if not args.diffusion:
+        console.say("Without --diffusion, the diffusion is 1.")
+    if not args.dirichlet and not args.neumann:
+        console.say("Without --dirichlet or --neumann, u is 0 on the whole boundary.")
+    if not observing:
+        console.say("Without --observe or --observations, the tolerance is on a norm of the flux, not in u's units.")
 
 
 def _boundaries(mesh: fd.MeshGeometry) -> str:

@@ -8,7 +8,7 @@ try:
 except ImportError as error:
     raise ImportError(
         f"GIS files and geometries in WKT need pyogrio and shapely ({error}). "
-        "Install the gis extra: pip install 'firedrake-regularize[gis]'"
+        "Install the gis extra: pip install pyogrio shapely"
     ) from error
 
 __all__ = ["pyogrio", "shapely"]

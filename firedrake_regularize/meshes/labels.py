@@ -148,7 +148,9 @@ def check_apart(mesh: fd.MeshGeometry, boundaries: list[Boundary], advice: str) 
     """Make sure that no facet has two conditions. ``advice`` is for a clash with the whole boundary. Collective."""
     parts = _leaves(boundaries)
     if len(set(parts)) < len(parts):
-        raise ValueError(f"Boundary {max(parts, key=parts.count)} has two conditions.")
+        twice = max(parts, key=parts.count)
+        called = "".join(f" ({name})" for name, ids in names(mesh).boundaries.items() if twice in ids)
+        raise ValueError(f"Boundary {twice}{called} has two conditions.")
     others = [boundary for boundary in boundaries if WHOLE_BOUNDARY not in _leaves(boundary)]
     if WHOLE_BOUNDARY in parts and not all(is_interior(mesh, label) for label in _leaves(others)):
         raise ValueError(f"A condition on all of the boundary leaves no room for another. {advice}")

@@ -119,7 +119,9 @@ def _colour(
         peak = np.abs(values).max()
         linear = 10 ** np.ceil(np.log10(peak / 1e3))
         style = {"cmap": "RdBu_r", "norm": SymLogNorm(linear, vmin=-peak, vmax=peak), **style}
-        ticks = [0, *np.outer([-linear, linear], [1, 10, 100]).ravel()]
+    if isinstance(norm := style.get("norm"), SymLogNorm) and norm.vmax and norm.vmax > norm.linthresh:
+        powers = np.arange(np.floor(np.log10(norm.vmax)), np.log10(norm.linthresh) - 0.01, -1)
+        ticks = [0, *np.outer([-1, 1], 10 ** powers[:: len(powers) // 4 + 1]).ravel()]
     triangles = np.arange(3 * len(values)).reshape(-1, 3)
     style = {"shading": "gouraud" if values.shape[1] > 1 else "flat", "rasterized": True, **style}
     grid = Triangulation(points[..., 0].ravel(), points[..., 1].ravel(), triangles)

@@ -11,7 +11,7 @@ from ufl.algorithms.analysis import extract_type
 
 from ..cells.cells import cells_of, stratum
 from ..cells.nodes import cell_function
-from ..meshes.labels import CELL_LABEL, label_ids, subdomain_ids
+from ..meshes.labels import CELL_LABEL, label_ids, names, subdomain_ids
 from ..meshes.transfer import transfer
 from ..parallel import anywhere
 from ..sources.base import finite_array
@@ -58,10 +58,11 @@ def _by_subdomain(name: str, table: Mapping, mesh: fd.MeshGeometry, shapes: tupl
                 raise ValueError(f"The {name} is given twice on subdomain {label}.")
             which[inside] = index
     if anywhere(mesh.comm, which < 0):
-        raise ValueError(
-            f"The {name} is given on the subdomains {list(table)}, which leave out some cells. "
-            f"The mesh has the ids {label_ids(mesh, CELL_LABEL)}."
-        )
+        given = {label for region in table for label in subdomain_ids(mesh, region)}
+        left = [label for label in label_ids(mesh, CELL_LABEL) if label not in given]
+        called = {label: word for word, labels in names(mesh).subdomains.items() for label in labels}
+        lacking = f"those of {[called.get(label, label) for label in left]}" if left else "those that have no id"
+        raise ValueError(f"The subdomains on which the {name} is given leave out some cells: {lacking}.")
     parts = [coefficient(name, part, mesh, *shapes) for part in table.values()]
     if len({part.ufl_shape for part in parts}) > 1:
         parts = [part if part.ufl_shape else part * ufl.Identity(mesh.geometric_dimension) for part in parts]

@@ -46,7 +46,8 @@ class LineSource(Concentrated):
         Parameters
         ----------
         curve
-            ``curve(t)`` returns d coordinates. It is called with arrays of t if it takes them.
+            ``curve(t)`` returns d coordinates. It is called with arrays of t if it takes them, and only now: a curve
+            that moves needs a new source.
         start, stop
             The range of t. The curve may be closed, and may have corners.
         density

@@ -138,6 +138,11 @@ class Values:
 
     def _without_leaves(self, given: Any, place: tuple[int, ...]) -> Any:
         if isinstance(given, Expr):
+            if any(isinstance(item, ufl.Argument) for item in traverse_unique_terminals(given)):
+                raise ValueError(
+                    f"The {self._name} cannot hold a test or trial function, and a source cannot stand in a form. "
+                    "Write regularize(source, V).function * v * dx, or use source.load(V) as the right-hand side."
+                )
             if depends_on_x(given) or (not is_parameter(given) and any(map(_on_points, parameters_in(given)))):
                 raise ValueError(f"The {self._name} may hold numbers, Constants and Functions on an R space only.")
             if is_parameter(given) or not given.ufl_shape:

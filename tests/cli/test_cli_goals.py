@@ -103,7 +103,7 @@ def test_a_positive_source():
         ("--domain square --point .5,.5 --observe .5", 1, "--observe 0.5: the place is 1D"),
         ("--domain square --point .05,.5 --well-radius 0.1", 1, "reaches outside the domain"),
         ("--domain cube --point .5,.5,.5 --well-radius 0.1", 1, "is for 2D"),
-        ("{} --diffusion clay=2", 1, "leave out some cells"),
+        ("{} --diffusion clay=2", 1, "leave out some cells: those of ['sand']"),
         ("{} --diffusion silt=2", 1, "no subdomain 'silt'"),
         ("{} --diffusion clay=2 --diffusion 2=3", 1, "twice for subdomain 2"),
         ("{} --diffusion all=2 --diffusion 3", 1, "has no effect"),
@@ -141,3 +141,10 @@ def test_a_name_stays_text_in_a_spreadsheet():
     kept = ["P1", "E1", "12", "Marsh 1", "May", "Mühle 3", "a=b"]
     assert [as_text(name) for name in changed + kept] == [f"'{name}" for name in changed] + kept
     assert as_text("\t=A1\r\nB") == "' =A1  B"
+
+
+def test_the_defaults_are_named_for_a_mesh_from_a_file(capfd):
+    aquifer = Path(__file__).parents[2] / "docs" / "example" / "aquifer.msh"
+    assert main(["--mesh", str(aquifer), *"--point 1000,600 --rtol 0.5".split()]) == 0
+    said = capfd.readouterr().out
+    assert all(words in said for words in ("diffusion is 1", "0 on the whole boundary", "a norm of the flux"))

@@ -235,7 +235,7 @@ def test_without_the_extra_tables_are_read_and_layers_name_it(tmp_path):
     environment = fresh_environment(PYTHONPATH=fr.__path__[0] + "/..")
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.stdout == "[[1. 2.]]\n"
-    assert "pip install 'firedrake-regularize[gis]'" in done.stderr.splitlines()[-1]
+    assert "gis extra: pip install pyogrio shapely" in done.stderr.splitlines()[-1]
 
 
 @pytest.mark.parametrize("suffix", ["shp", "csv"])

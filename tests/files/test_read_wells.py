@@ -126,3 +126,12 @@ def test_positions_come_before_angles_and_offsets_start_at_the_wellhead(read):
 def test_an_unclear_survey_is_refused(read, text, message):
     with pytest.raises(ValueError, match=f"wells.csv.*{message}"):
         read(text)
+
+
+def test_a_bracket_that_turns_a_sign_is_not_a_unit(read):
+    assert read(SCREENS.format("well", "screen_top (m),screen_bot (m)"), "total=rate").segments.tolist() == SEGMENTS
+    for rate in ("Q (abstraction)", "rate [pumped, m3/d]"):
+        with pytest.raises(ValueError, match="weight"):
+            read(SCREENS.format("well", "screen_top,screen_bot").replace("rate", rate))
+    with pytest.raises(ValueError, match="m bgl"):
+        read(SCREENS.format("well", "screen_top (m bgl),screen_bot (m bgl)"), "total=rate")

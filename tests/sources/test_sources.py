@@ -198,3 +198,15 @@ def test_a_helix():
 def test_bad_sources_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_source_in_a_form_gets_told_what_to_write():
+    v, source = fd.TestFunction(fd.FunctionSpace(unit_mesh(2, 2), "CG", 1)), fr.PointSource((0.3, 0.4))
+    for product in (lambda: source * v, lambda: v * source, lambda: source * v.dx(0)):
+        with pytest.raises(ValueError, match=r"regularize\(source, V\).function"):
+            product()
+
+
+def test_a_curve_cannot_move():
+    with pytest.raises(ValueError, match="followed once"):
+        fr.LineSource.from_curve(lambda s: (s, fd.Constant(0.5)), 0.1, 0.9)

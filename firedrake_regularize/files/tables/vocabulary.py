@@ -12,6 +12,8 @@ WELLHEAD = ("wellhead_x", "wellhead_y", "wellhead_z")
 ROLES = (*AXES, *STARTS, *ENDS, "weight", "total", "id", *SURVEY, *WELLHEAD, "geometry")
 
 _BRACKETS = re.compile(r"[\[({]([^][(){}]*)[\])}]")
+_TAKEN = r"pump|extract|abstract|withdraw|sink|produc|\bout"
+_BELOW = r"depth|below|down|\bm?bg[ls]\b"
 _UNIT = r"[kcdm]?m|ft|feet|foot|metres?|meters?|m?l|[km]?g|t|s|sec|min|hr?|d|day|a|yr?|year|[km]?w"
 _UNITS = re.compile(rf"(?:(?:{_UNIT}|gpm|mol|deg|degrees?|rad|asl|per|[1-3])[-/^*·. _]*)+")
 _LENGTHS = {"m": "m", "metre": "m", "meter": "m", "masl": "m", "ft": "ft", "feet": "ft", "foot": "ft", "usft": "ft"}
@@ -59,7 +61,10 @@ def folded(name: str) -> str:
 
 def words(name: str) -> list[str]:
     """Split a name into lower-case words, without its unit."""
-    name = _BRACKETS.sub(" ", unicodedata.normalize("NFKC", name[:200]))
+    name = unicodedata.normalize("NFKC", name[:200])
+    # Brackets that turn a sign round, as in Q (abstraction) or z (m bgl), hold more than a unit.
+    turns = _TAKEN if re.match(r"\W*(md|tvd|.*depth.*[\[({])", name, re.I) else f"{_TAKEN}|{_BELOW}"
+    name = _BRACKETS.sub(lambda inside: f" {inside[1]} " if re.search(turns, inside[1], re.I) else " ", name)
     found = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
     for cut in range(1, len(found)):
         # A unit without brackets, as in x_m or rate m3/d.

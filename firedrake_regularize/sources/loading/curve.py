@@ -101,6 +101,11 @@ def _evaluate(function: Callable[[Any], Any], parameters: np.ndarray) -> np.ndar
         points = np.array([function(t) for t in flat.tolist()])
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
         raise ValueError("The curve must return 1, 2 or 3 coordinates for each t.")
+    if points.dtype == object:
+        raise ValueError(
+            "The curve must return plain numbers, since it is followed once, when the source is made. "
+            "To move a line with Constants, give LineSource its vertices."
+        )
     if not np.isfinite(points).all():
         raise ValueError(f"The curve is not finite at t = {flat[np.argwhere(~np.isfinite(points))[0, 0]]:.12g}.")
     return finite_array("curve's points", points).reshape(*parameters.shape, -1)
