@@ -103,3 +103,9 @@ def test_finding_a_leak():
 def test_seismic_shot():
     error, _ = execute("seismic_shot", "error")
     assert error < 0.01
+
+
+def test_goals():
+    (errors, refusal, ratio), _ = execute("goals", "errors, refusal, cone.goals[0].value / volume")
+    assert all(true < estimated <= 0.01 for true, estimated in errors)
+    assert "RingSource" in refusal and ratio == approx(1, rel=0.005)

@@ -130,7 +130,7 @@ def test_an_unclear_survey_is_refused(read, text, message):
 
 def test_a_bracket_that_turns_a_sign_is_not_a_unit(read):
     assert read(SCREENS.format("well", "screen_top (m),screen_bot (m)"), "total=rate").segments.tolist() == SEGMENTS
-    for rate in ("Q (abstraction)", "rate [pumped, m3/d]"):
+    for rate in ("Q (abstraction)", "rate [m3/d pumped]"):
         with pytest.raises(ValueError, match="weight"):
             read(SCREENS.format("well", "screen_top,screen_bot").replace("rate", rate))
     with pytest.raises(ValueError, match="m bgl"):
