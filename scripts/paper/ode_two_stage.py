@@ -27,7 +27,7 @@ def run(size: int = 4, algorithm_1: bool = False) -> Report:
     options = {"oscillation": False, "estimator": residual_indicators} if algorithm_1 else {}
     for tol in tolerances:
         solution = fr.regularize_then_solve(
-            ode.problem(A), fr.PointSource(ode.X0), fd.UnitIntervalMesh(4), tol, progress=False, **options
+            ode.problem(A), fr.PointSource(ode.X0), fd.UnitIntervalMesh(4), tol, leaps=False, progress=False, **options
         )
         error, cells = ode.h1_error(solution.function, A), solution.history[-1].cells
         report.rows.append({"tol": tol, "cells": cells, "h1_error": error, "converged": solution.converged})

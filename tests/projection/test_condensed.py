@@ -26,6 +26,7 @@ SIDE = 110
 def test_the_kernels_agree_with_the_duality_map(dim, p, norm):
     mesh, duality, rng, count = unit_mesh(dim, 1), duality_map(p, dim, norm), np.random.default_rng(0), 19
     basis = basis_of(compatible_pair(mesh, "P0", (), None).V_m)
+    has_subnormals = np.float64(1e-308) / 100 > 0  # Firedrake's own kernels may have switched them off
     bubble, _, combinations = eliminate_bubble(basis)
     points, weights = quadrature(dim, quadrature_degree(duality.q, basis.degree, dim))
     geometry = 0.1 * rng.normal(size=(count, dim, dim))
@@ -51,7 +52,7 @@ def test_the_kernels_agree_with_the_duality_map(dim, p, norm):
     slopes, flux = duality.secant(gradient(start), gradient(potential))
     kernels.next_matrices(start, step, 0.5, entries)
     assert_matrices(duality.secant(gradient(start + step / 2), flux + duality.apply(slopes, gradient(step)))[0])
-    assert np.float64(1e-308) / 100 > 0
+    assert (np.float64(1e-308) / 100 > 0) == has_subnormals, "the kernels leave the rounding mode as it was"
 
 
 def defect(result, source, dirichlet=None):

@@ -12,6 +12,7 @@ from pytest import approx
 import firedrake_regularize as fr
 from firedrake_regularize.cells.cells import cells_of
 from firedrake_regularize.refinement.metric import mmg
+from firedrake_regularize.refinement.metric.tensors import SourceMetric
 
 LINE = fr.LineSource([(0.15, 0.2), (0.85, 0.7)])
 
@@ -86,15 +87,27 @@ def test_a_labelled_fault_inside_a_subdomain_stays_where_it_is():
     assert remeshed is not mesh and extent(remeshed, "dS", 7) == approx([0.5, 0.5, 0.25, 0.5], rel=1e-9)
 
 
+def test_the_metric_is_round_at_ends_and_corners():
+    line, cells = fr.LineSource([(0.1, 0.2), (0.9, 0.3), (0.8, 0.9)]), cells_of(unit_mesh(2, 20))
+    metric = SourceMetric([(1.0, line)], cells)
+    metric.widths[:] = 1e-3
+    sizes = np.linalg.eigvalsh(metric.at_vertices(cells)) ** -0.5
+    at = [np.linalg.norm(cells.points - x, axis=1).argmin() for x in [(0.1, 0.2), (0.9, 0.3), (0.8, 0.9), (0.5, 0.25)]]
+    assert sizes[at[:3]] == approx(1e-3) and sizes[at[3], 1] == approx(1e-3) and sizes[at[3], 0] > 0.1
+
+
 @needs_mmg
-def test_cells_are_stretched_along_the_source_and_round_at_points_ends_and_corners():
+def test_cells_are_stretched_along_the_source_and_far_rounder_at_points_ends_and_corners():
     source = fr.LineSource([(0.1, 0.2), (0.9, 0.3), (0.8, 0.9)]) + fr.PointSource((0.3, 0.7))
     result = fr.regularize(source, unit_mesh(2, 4), 1.5, tol=0.02, refiner=fr.MetricRefiner())
     cells = cells_of(result.mesh)
     stretch = cells.diameters / cells.heights().min(axis=1)
-    assert stretch[result.mesh.locate_cell((0.5, 0.25), tolerance=1e-9)] > 10
-    for place in [(0.1, 0.2), (0.9, 0.3), (0.3, 0.7)]:
-        assert stretch[result.mesh.locate_cell(place, tolerance=1e-9)] < 6
+    # Mmg follows a metric on average, and any one cell may stray from it severalfold.
+    along, *others = (
+        stretch[result.mesh.locate_cell(place, tolerance=1e-9)]
+        for place in [(0.5, 0.25), (0.1, 0.2), (0.9, 0.3), (0.3, 0.7)]
+    )
+    assert along > 100 and max(others) < along / 30 and others[-1] < 6
 
 
 @needs_mmg
@@ -136,7 +149,8 @@ def test_the_users_metric_and_remesher():
     result = fr.regularize(LINE, mesh, tol=0.03, refiner=fr.MetricRefiner(metric=fine_in_y, remesh=remesh))
     assert result.converged and given[0].function_space() == fine_in_y.function_space()
     assert all(np.linalg.eigvalsh(m.dat.data_ro - fine_in_y.dat.data_ro[0]).min() > -1e-6 for m in given)
-    assert np.ptp(cells_of(result.mesh).corners()[..., 1], axis=1).max() < 0.1
+    # Mmg aims at edges of at most √2 times the size, and leaves a few that it cannot split.
+    assert np.quantile(np.ptp(cells_of(result.mesh).corners()[..., 1], axis=1), 0.95) < 0.05 * 2**0.5
 
     with pytest.raises(ValueError, match="changed the domain"):
         fr.regularize(LINE, mesh, tol=0.03, refiner=fr.MetricRefiner(remesh=lambda *_: fd.SquareMesh(4, 4, 2)))

@@ -43,7 +43,7 @@ def test_a_solution_comes_back_whole(path, problem, options):
     for name in ("function", "residual", "indicators"):
         found, expected = (signature(getattr(result.regularization, name)) for result in (loaded, saved))
         assert found == approx(expected, rel=1e-13)
-    further = fr.regularize(WELL, loaded.regularization.mesh, tol=0.01, dirichlet="rim")
+    further = fr.regularize(WELL, loaded.regularization.mesh, tol=loaded.regularization.error / 2, dirichlet="rim")
     assert further.converged and cell_count(further.mesh) > cell_count(loaded.regularization.mesh)
 
 
