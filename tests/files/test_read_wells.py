@@ -133,5 +133,5 @@ def test_a_bracket_that_turns_a_sign_is_not_a_unit(read):
     for rate in ("Q (abstraction)", "rate [m3/d pumped]"):
         with pytest.raises(ValueError, match="weight"):
             read(SCREENS.format("well", "screen_top,screen_bot").replace("rate", rate))
-    with pytest.raises(ValueError, match="m bgl"):
+    with pytest.raises(ValueError, match="for elevations"):
         read(SCREENS.format("well", "screen_top (m bgl),screen_bot (m bgl)"), "total=rate")
