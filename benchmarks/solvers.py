@@ -13,6 +13,7 @@ import numpy as np
 
 import firedrake_regularize as fr
 from benchmarks.large import memory
+from benchmarks.processes import child
 
 #: The last problem is solved on the graded mesh.
 PROBLEMS = {
@@ -54,8 +55,6 @@ def on_cube(side: int) -> list[dict[str, float]]:
 
 def large_solves() -> Iterator[tuple[str, ...]]:
     """EllipticProblem in a cube, on ten times the unknowns: processor time, peak memory and iterations."""
-    from benchmarks.tables import child  # It lists this function.
-
     sizes = [(2 * side + 1) ** 3 for side in SIDES]
     yield "problem", *(f"{size:,} unknowns" for size in sizes), "ratio of times", "ratio of memory"
     runs = [json.loads(child(sys.executable, "-m", "benchmarks.solvers", side)) for side in SIDES]
