@@ -71,7 +71,7 @@ def refine_for_goals(model: Model, source: Source, mesh: fd.MeshGeometry, given:
 
 def _field_of_source(problem: fd.NonlinearVariationalProblem, f: fd.Function) -> tuple[int | None, Any]:
     """Find the field whose equation holds f, if there is just one, and the element for which to make f_n."""
-    fed = [field for field in fields(problem) if f in field.residual(fd.TestFunction(field.space)).coefficients()]
+    fed = [field for field in fields(problem) if field.holds(f)]
     if not fed and len(problem.F.coefficients()) > 1:
         warn("The form does not hold f itself, so the goals' errors leave out that of f_n. Write f * v * dx.")
     fed = fed or fields(problem)

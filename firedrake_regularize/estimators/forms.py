@@ -57,6 +57,10 @@ class Field:
         on_points = any(c.ufl_element().family() == "Quadrature" for c in form.coefficients())
         return form if on_points else ufl.Form([_one_degree_more(integral) for integral in form.integrals()])
 
+    def holds(self, f: fd.Function) -> bool:
+        """Tell whether a Function stands in the field's equation."""
+        return f in self.residual(fd.TestFunction(self.space)).coefficients()
+
     def jacobian(self) -> ufl.Form:
         """Give the derivative of the field's equation with respect to the field."""
         space = fd.FunctionSpace(self.space.mesh(), self.space.ufl_element())
@@ -83,7 +87,7 @@ def dirichlet_boundary(problem: fd.NonlinearVariationalProblem, f: fd.Function) 
     """Find where the test functions that multiply the source vanish. In doubt, nowhere, which is always safe."""
     tested = fields(problem)
     if len(tested) > 1 and isinstance(problem.F, ufl.Form):
-        tested = [field for field in tested if f in field.residual(fd.TestFunction(field.space)).coefficients()]
+        tested = [field for field in tested if field.holds(f)]
     if len(tested) != 1 or tested[0].space.value_shape or tested[0].space.ufl_element() not in ufl.H1:
         return ()
     return tested[0].boundary()

@@ -14,7 +14,7 @@ from ..cells.nodes import cell_function
 from ..meshes.labels import CELL_LABEL, label_ids, names, subdomain_ids
 from ..meshes.transfer import transfer
 from ..parallel import anywhere
-from ..sources.base import finite_array
+from ..sources.values import finite_array
 from ..sources.loading.sampling import as_expression
 
 

@@ -16,9 +16,7 @@ from ..cells.nodes import Space
 from ..diagnostics import check_same_system
 from ..parallel import anywhere, total
 from ..tape import record, with_values
-from .values import Values, finite_array, gradient_for, numbers_of, substituted
-
-__all__ = ["finite_array"]
+from .values import Values, gradient_for, numbers_of, substituted
 
 #: The part of a load that this rank adds: nodes, which may repeat or be in the halo, and ``[node, component]``.
 Entries = tuple[np.ndarray, np.ndarray]
