@@ -7,7 +7,7 @@ from ..cells.cells import Cells, cells_of
 from ..cells.nodes import Nodes, Space
 from ..parallel import largest
 from ..projection.duality import DualityMap
-from ..projection.elements import element, scaled_geometry
+from ..projection.elements import element, metric, scaled_geometry
 from ..projection.linear import LinearSolver, Options, cellwise_matrix
 
 #: On well-shaped cells this many steps see the error that a direct solve does, to a few percent.
@@ -57,7 +57,7 @@ class DualNorm:
         self._cells, self._duality, self.nodes = cells_of(space.mesh()), duality, Nodes(space)
         self._basis = basis = basis_of(space)
         self._element = element(basis, max(2 * basis.degree - 2, 2))
-        self._metric = self._element.metric(scaled_geometry(self._cells, 2))
+        self._metric = metric(scaled_geometry(self._cells, 2))
         self._blocks = self._element.blocks(len(self._cells))
 
     def _apply(self, e: np.ndarray) -> np.ndarray:

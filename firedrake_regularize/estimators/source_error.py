@@ -9,8 +9,8 @@ from ..cells.nodes import Nodes, cell_values
 from ..meshes.labels import Boundary, boundary_nodes
 from ..parallel import largest
 from ..projection.duality import DualityMap
-from ..projection.solver import Projection, checked_load
-from ..sources.base import Source
+from ..projection.solver import Projection
+from ..sources.base import Source, checked_load
 from ..sources.concentrated import concentrated_parts
 from .dual_norm import DualNorm, is_flat
 

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from ..diagnostics import check_same_system
 from .access import FilePath, listed
-from .domain import add_sides
 from .grid import Grid
 from .kinds import read_features, read_grid
+from .marked import add_sides
 
 if TYPE_CHECKING:
     from .features import Layer

@@ -104,7 +104,7 @@ def read_mesh(
 
         return checkpoint_mesh(path, name, comm)
     if suffix in GRIDS + _POLYGONS:
-        from .plex import grid_mesh
+        from .distribute import grid_mesh
 
         return grid_mesh(path, lambda: _grid(path, mesh_size, part, boundaries, ids), comm)
 

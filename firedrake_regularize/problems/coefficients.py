@@ -14,8 +14,8 @@ from ..cells.nodes import cell_function
 from ..meshes.labels import CELL_LABEL, label_ids, names, subdomain_ids
 from ..meshes.transfer import transfer
 from ..parallel import anywhere
-from ..sources.values import finite_array
 from ..sources.loading.sampling import as_expression
+from ..sources.values import finite_array
 
 
 def is_numeric(given: Any) -> bool:

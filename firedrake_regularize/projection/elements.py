@@ -43,10 +43,6 @@ class Element:
     def _spread(self, geometry: np.ndarray) -> np.ndarray:
         return geometry.reshape(-1, self.dim**2).take(self._directions, axis=1)
 
-    def metric(self, geometry: np.ndarray) -> np.ndarray:
-        """Give each cell's factors of the matrices in ``stiffness``."""
-        return metric(geometry)
-
 
 def gradient_products(gradients: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Multiply reference gradients in pairs, with the weights: ``[pair of directions, point, a, b]``."""

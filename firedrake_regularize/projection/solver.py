@@ -15,7 +15,7 @@ from ..cells.nodes import Space, discontinuous_space, integral
 from ..meshes.labels import Region, boundary_ids
 from ..meshes.supermesh import project_conservatively
 from ..parallel import lp_norm
-from ..sources.base import Source, as_source, checked_load
+from ..sources.base import Source, as_source
 from ..tape import record_refusal
 from .duality import duality_map
 from .exponent import default_p
@@ -23,8 +23,6 @@ from .ineffective import warn_of_ineffective_parts
 from .local import LocalMethod
 from .minimal import MinimalMethod
 from .pairs import least_test_degree
-
-__all__ = ["checked_load"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -11,9 +11,9 @@ from ..cells.cells import cells_of
 from ..meshes.arrays import MeshArrays, Simplices, gather, gather_rows
 from ..parallel import anywhere, on_root
 from .balance import balance
+from .longest_edges import halve, shear
 from .part import banded, part_of
 from .protocol import Choice
-from .splitting import halve, shear
 from .successor import successor_from_arrays, successor_from_parts
 
 

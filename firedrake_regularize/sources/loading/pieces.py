@@ -17,7 +17,7 @@ from ...meshes.domain import Domain
 from ..coordinates import written_precision
 from . import cutting
 from .following import follow
-from .splitting import Split, tiling
+from .tiles import Split, tiling
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from mpi4py import MPI
 from ..cells.cells import notes
 from ..meshes.labels import CELL_LABEL, FACET_LABEL, set_names
 from ..parallel import on_root
-from .domain import Domain, Marked, grid_domain
 from .grid import Grid
+from .marked import Domain, Marked, grid_domain
 
 
 def grid_mesh(path: Path, read: Callable[[], Grid], comm: MPI.Comm) -> fd.MeshGeometry:
