@@ -60,7 +60,8 @@ def largest(comm: MPI.Comm, values: ArrayLike) -> float:
 
 def anywhere(comm: MPI.Comm, flags: ArrayLike) -> bool:
     """Tell whether a flag is set on any rank."""
-    return largest(comm, float(np.any(flags))) > 0
+    here = bool(np.asarray(flags).any())
+    return here if comm.size == 1 else largest(comm, float(here)) > 0
 
 
 def lp_norm(comm: MPI.Comm, values: np.ndarray, p: float) -> float:

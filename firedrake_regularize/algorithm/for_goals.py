@@ -5,6 +5,7 @@ mesh, and the estimator counts its error together with that of the PDE.
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -47,14 +48,19 @@ def refine_for_goals(
     _check_finite_at_source(stated, source)
     frame = isotropic_frame(stated.problem, field)
 
-    def regularized_on(mesh: fd.MeshGeometry) -> tuple[fd.Function, Regularization]:
+    def regularized_on(mesh: fd.MeshGeometry) -> tuple[fd.Function, Callable[[], Regularization]]:
+        """Give f_n, and a function that makes its record. Only the mesh that is returned needs one."""
         started = time.perf_counter()
-        projection = options.set_up(recipe, cells_of(mesh), boundary).project(source)
-        state = State(projection, mesh, (projection.function.function_space(),), papers_estimate(projection))
-        step = step_of(1, state, started)
-        return projection.function, regularization_of(
-            source, Run(state, step, (step,), Status.NOT_REFINED, NOT_REFINED)
-        )
+        pending = options.set_up(recipe, cells_of(mesh), boundary).begin(source)
+        seconds = time.perf_counter() - started
+
+        def recorded() -> Regularization:
+            resumed, projection = time.perf_counter(), pending.complete()
+            state = State(projection, mesh, (projection.function.function_space(),), papers_estimate(projection))
+            step = step_of(1, state, resumed - seconds)
+            return regularization_of(source, Run(state, step, (step,), Status.NOT_REFINED, NOT_REFINED))
+
+        return pending.function, recorded
 
     estimator = DualWeightedEstimator(source, field, frame, goals, Tolerances(loop.tol, loop.rtol))
     run = solve_adaptively(model, regularized_on, estimator, loop.in_frame(frame), fitted_mesh(stated, loop))
@@ -72,7 +78,7 @@ def refine_for_goals(
         converged=run.status.succeeded,
         status=run.status,
         reason=run.reason,
-        regularization=regularization,
+        regularization=regularization(),
         observed={name: goal for name, goal in goals.items() if isinstance(goal, Source)},
     )
 

@@ -124,7 +124,9 @@ def _solve(solver: fd.NonlinearVariationalSolver) -> fd.Function | None:
     problem, start = solver._problem, None
     if solver.snes.getType() == "ksponly":
         with stop_annotating():
-            start = fd.Function(problem.u_restrict.function_space()).assign(problem.u)
+            start = problem.u_restrict.copy(deepcopy=True)
+            if problem.restrict:
+                start.assign(problem.u)
             for condition in problem.dirichlet_bcs() if solver._ctx.pre_apply_bcs else ():
                 condition.apply(start)
     solver.solve()

@@ -1,11 +1,12 @@
 """The cells that this rank owns, for a mesh of straight intervals, triangles or tetrahedra."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.ufl import FiniteElementBase
 from firedrake.utils import complex_mode
 from mpi4py import MPI
 
@@ -39,7 +40,12 @@ def peculiarity(mesh: fd.MeshGeometry) -> str | None:
         return "has quadrilateral or hexahedral cells"
     if mesh.topological_dimension != mesh.geometric_dimension:
         return "is a manifold"
-    element = mesh.coordinates.ufl_element()
+    return _peculiarity_of(mesh.ufl_coordinate_element())
+
+
+@cache
+def _peculiarity_of(element: FiniteElementBase) -> str | None:
+    """Do as `peculiarity` does, for the element of a mesh's coordinates."""
     if degree_of(element) > 1:
         return "is curved (of higher order)"
     return None if element in ufl.H1 else "is periodic"

@@ -44,10 +44,21 @@ def coefficient(name: str, given: Any, mesh: fd.MeshGeometry, *shapes: tuple[int
     if expression.ufl_shape not in shapes:
         wanted = " or ".join(map(str, shapes))
         raise ValueError(f"The {name} has the shape {expression.ufl_shape}, but must have the shape {wanted}.")
+    if is_numeric(given):
+        return expression
     moved = {f: transfer(f, mesh) for f in extract_coefficients(expression) if f.function_space().mesh() is not mesh}
     for quantity in extract_type(expression, ufl.classes.GeometricQuantity):
         moved[quantity] = type(quantity)(mesh)
     return ufl.replace(expression, moved)
+
+
+def dirichlet_value(given: Any, mesh: fd.MeshGeometry) -> float | ufl.core.expr.Expr:
+    """Turn a boundary value into what a ``DirichletBC`` takes.
+
+    A number stays one. Firedrake copies it to the nodes, whereas for a Constant it compiles and runs a kernel.
+    """
+    value = coefficient("Dirichlet value", given, mesh, ())
+    return float(value) if is_numeric(given) else value
 
 
 def _by_subdomain(name: str, table: Mapping, mesh: fd.MeshGeometry, shapes: tuple[tuple[int, ...], ...]) -> Any:

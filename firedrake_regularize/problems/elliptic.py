@@ -13,7 +13,7 @@ from ..diagnostics import warn, whole_number
 from ..estimators.zones.switches import with_fine_rule_at_jumps
 from ..meshes.labels import FACET_LABEL, WHOLE_BOUNDARY, Boundary, boundary_ids, check_apart, is_interior
 from ..parallel import anywhere
-from .coefficients import check_positive, coefficient, is_zero
+from .coefficients import check_positive, coefficient, dirichlet_value, is_zero
 from .neumann import PureNeumannSolver
 from .solvers import solver_options
 from .taping import hold_untaped_data
@@ -132,21 +132,26 @@ class EllipticProblem:
             data.append((coefficient("forcing", self.forcing, mesh, ()), dx))
 
         a = with_fine_rule_at_jumps(a)
+        symmetric = advection is None and not diffusion.ufl_shape
 
         if not dirichlet and (reaction is None or fd.assemble(abs(reaction) * dx(mesh)) == 0):
-            options = solver_options(V, solver_parameters, singular=True)
+            options = solver_options(V, solver_parameters, singular=True, symmetric=symmetric)
             return PureNeumannSolver.from_data(a, data, solution, diffusion, advection, options)
         L = with_fine_rule_at_jumps(sum(g * v * measure for g, measure in data), [f])
         bcs = [fd.DirichletBC(V, value, where) for where, value in dirichlet]
         problem = fd.LinearVariationalProblem(a, L, solution, bcs=bcs)
-        return fd.LinearVariationalSolver(problem, solver_parameters=solver_options(V, solver_parameters))
+        options = solver_options(V, solver_parameters, symmetric=symmetric)
+        return fd.LinearVariationalSolver(problem, solver_parameters=options)
 
     def _boundary_data(self, mesh: fd.MeshGeometry) -> tuple[list[tuple[Boundary, Any]], list[tuple[Boundary, Any]]]:
         """Resolve the boundaries, and make sure that none has two conditions."""
-        dirichlet, neumann = (
-            [(boundary_ids(mesh, key), coefficient(f"{name} value", value, mesh, ())) for key, value in table.items()]
-            for name, table in (("Dirichlet", self.dirichlet or {}), ("Neumann", self.neumann or {}))
-        )
+        dirichlet = [
+            (boundary_ids(mesh, key), dirichlet_value(value, mesh)) for key, value in (self.dirichlet or {}).items()
+        ]
+        neumann = [
+            (boundary_ids(mesh, key), coefficient("Neumann value", value, mesh, ()))
+            for key, value in (self.neumann or {}).items()
+        ]
         advice = 'List the Dirichlet boundaries by id or name in place of "on_boundary", or pass dirichlet={} for none.'
         check_apart(mesh, [where for where, _ in dirichlet + neumann], advice)
         cells = cells_of(mesh)

@@ -16,12 +16,18 @@ MULTIGRID_FROM = {2: 10_000, 3: 5_000}
 #: an absolute pressure would use up the digits that the effect of the source needs.
 NEAR_ROUNDING = 1e-14
 
+#: MUMPS's ordering by approximate minimum fill. Left to itself, MUMPS turns to nested dissection at a few thousand
+#: unknowns, where finding that ordering takes several times as long as the factorization.
+MINIMUM_FILL = {"mat_mumps_icntl_7": 2}
 
-def solver_options(space: Space, given: Mapping[str, Any] | None, singular: bool = False) -> dict[str, Any]:
+
+def solver_options(
+    space: Space, given: Mapping[str, Any] | None, singular: bool = False, symmetric: bool = False
+) -> dict[str, Any]:
     """Merge the user's PETSc options, ``given``, into defaults that suit a problem on a Lagrange space.
 
     A ``singular`` problem, such as one with only Neumann conditions, must state its null space, and give a regular
-    operator from which to make the preconditioner.
+    operator from which to make the preconditioner. A ``symmetric`` matrix need not be definite.
     """
     given = flatten_parameters(dict(given or {}))
     large = space.dim() > MULTIGRID_FROM.get(space.mesh().topological_dimension, float("inf"))
@@ -36,4 +42,6 @@ def solver_options(space: Space, given: Mapping[str, Any] | None, singular: bool
         return {**outer, "pc_type": "python", "pc_python_type": checked, **given}
     if large and any(key.startswith(("pc_gamg_", "pc_mg_", "mg_")) for key in own):
         return {**krylov, "pc_type": "gamg", **given}
-    return {**DIRECT, **(krylov if singular else {}), **given}
+    # For a symmetric matrix MUMPS computes L D L^T with pivoting, which PETSc calls Cholesky's factorization.
+    quicker = {} if own else {**MINIMUM_FILL, "pc_type": "cholesky" if symmetric else "lu"}
+    return {**DIRECT, **quicker, **(krylov if singular else {}), **given}

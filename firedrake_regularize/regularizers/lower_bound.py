@@ -32,13 +32,13 @@ class LowerBound:
 
     Attributes
     ----------
-    basis, patches
-        The basis of the space, and the cells around each of its nodes.
+    space, basis, patches
+        The space, its basis, and the cells around each of its nodes.
     """
 
     def __init__(self, cells: AnyCells, space: Space, duality: DualityMap, boundary: Boundary) -> None:
         self._cells, self._duality = cells, duality
-        self.basis, self.patches = basis_of(space), VertexPatches(space)
+        self.space, self.basis, self.patches = space, basis_of(space), VertexPatches(space)
         self._fixed = boundary_nodes(space, boundary)
         self._constants = discontinuous_space(cells.mesh, 0)
 

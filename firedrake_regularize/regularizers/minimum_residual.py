@@ -31,7 +31,7 @@ from ..projection.solution import MixedSolution
 from ..sources.base import Entries, Source, check_finite, sparse_entries
 from ..sources.taping import taped_load
 from ..tape import record_linear, record_refusal, with_values
-from .protocol import MINIMUM_RESIDUAL, Projection
+from .protocol import MINIMUM_RESIDUAL, PendingProjection, Projection
 
 
 class MinimumResidualRegularizer:
@@ -73,6 +73,11 @@ class MinimumResidualRegularizer:
                 self._system = CondensedMethod(cells, self._pair, self._adjacency, duality, options)
             else:
                 self._system = MixedMethod(cells, self._pair, duality, options)
+
+    def begin(self, source: Source) -> PendingProjection:
+        """Give f_n. The mixed problem yields the bound with it, so nothing is left to do. Collective."""
+        projection = self.project(source)
+        return PendingProjection(projection.function, lambda: projection)
 
     def project(self, source: Source) -> Projection:
         """Give f_n and the residual representative r. Collective."""

@@ -5,7 +5,7 @@ are linear in the source and continuous in its position, and their cost depends 
 """
 
 from abc import ABC, abstractmethod
-from functools import cache
+from functools import cache, cached_property
 from typing import ClassVar
 
 import firedrake as fd
@@ -24,7 +24,7 @@ from ..sources.base import Entries, Source, check_finite, sparse_entries
 from ..sources.taping import taped_load
 from ..tape import record_linear, with_values
 from .lower_bound import LowerBound
-from .protocol import Projection
+from .protocol import PendingProjection, Projection
 
 
 class NodalRegularizer(ABC):
@@ -54,37 +54,53 @@ class NodalRegularizer(ABC):
         test_degree: int,
         degree: int,
     ) -> None:
-        self.cells, self._p = cells, duality.p
+        self.cells, self._duality, self._boundary = cells, duality, boundary
         tests, target = fd.FunctionSpace(cells.mesh, "CG", test_degree), discontinuous_space(cells.mesh, degree)
         # f - f_n must be tested with functions of a higher degree. A source that is a Cofunction has no load on those,
         # which `max_test_degree` says.
-        enriched = fd.FunctionSpace(cells.mesh, "CG", int(min(max(test_degree + 1, 3), max_test_degree)))
-        self._spaces = cache(lambda shape: [shaped_space(space, shape) for space in (tests, target, enriched)])
+        self._enriched_degree = int(min(max(test_degree + 1, 3), max_test_degree))
+        self._spaces = cache(lambda shape: [shaped_space(space, shape) for space in (tests, target)])
+        self._enriched = cache(lambda shape: shaped_space(self._bound.space, shape))
         self.test_basis, self.basis = basis_of(tests), basis_of(target)
         self.patches, self._nodes = VertexPatches(tests), cell_nodes(target)
-        self._bound = LowerBound(cells, enriched, duality, boundary)
+
+    @cached_property
+    def _bound(self) -> LowerBound:
+        """The means to bound an error, which are made when the first one is asked for. Collective."""
+        enriched = fd.FunctionSpace(self.cells.mesh, "CG", self._enriched_degree)
+        return LowerBound(self.cells, enriched, self._duality, self._boundary)
 
     @abstractmethod
     def unit_responses(self, which: np.ndarray) -> np.ndarray:
         """Give the coefficients ``[cell, function, node]`` of each node's psi_i on some cells."""
 
-    def project(self, source: Source) -> Projection:
-        """Give f_n, and a test function that bounds its error from below. Collective."""
-        tests, target, enriched = self._spaces(source.value_shape(self.cells.mesh))
+    def begin(self, source: Source) -> PendingProjection:
+        """Give f_n, without the bound on its error. Collective."""
+        tests, target = self._spaces(source.value_shape(self.cells.mesh))
         with stop_annotating():
             function, support = self._spread(source.sparse_load(tests), target)
-            error = self._error(source.sparse_load(enriched), function, support)
-            residual, indicators, estimate = self._bound.measure(error, enriched)
 
         def apply(load: fd.Cofunction) -> fd.Function:
             return self._spread(sparse_entries(load), target)[0]
 
         if annotate_tape():
             record_linear(function, taped_load(source, tests), apply, lambda z: self._transpose(z, tests))
+        return PendingProjection(function, lambda: self._with_bound(source, function, support))
+
+    def project(self, source: Source) -> Projection:
+        """Give f_n, and a test function that bounds its error from below. Collective."""
+        return self.begin(source).complete()
+
+    def _with_bound(self, source: Source, function: fd.Function, support: np.ndarray) -> Projection:
+        """Bound the error of a source's f_n, which is zero outside the cells ``support``."""
+        enriched = self._enriched(function.ufl_shape)
+        with stop_annotating():
+            error = self._error(source.sparse_load(enriched), function, support)
+            residual, indicators, estimate = self._bound.measure(error, enriched)
         return Projection(
             function=function,
             residual=residual,
-            p=self._p,
+            p=self._duality.p,
             estimate=estimate,
             indicators=indicators,
             iterations=(),

@@ -1,7 +1,8 @@
 """What a regularizer is, and what it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -99,8 +100,26 @@ def with_taped_estimate(projection: Result) -> Result:
     return replace(projection, estimate=refused_number(projection.estimate, [projection.function], ESTIMATE_REASON))
 
 
+class PendingProjection(NamedTuple):
+    """An f_n whose error has not been bounded yet. The bound may cost several times as much as f_n itself.
+
+    Attributes
+    ----------
+    function
+        The regularization f_n.
+    complete
+        Gives the `Projection` of this same Function, with the bound. Collective.
+    """
+
+    function: fd.Function
+    complete: Callable[[], Projection]
+
+
 class Regularizer(Protocol):
     """One way to regularize, which is set up once for a mesh and a norm, and then serves any number of sources."""
+
+    def begin(self, source: Source) -> PendingProjection:
+        """Give f_n in a new Function, and leave the lower bound on its error until it is asked for. Collective."""
 
     def project(self, source: Source) -> Projection:
         """Give f_n and a lower bound on its error, in new Functions. Collective."""

@@ -127,3 +127,20 @@ def test_the_users_options_choose_the_solver(options, kind):
 def test_a_looser_tolerance_saves_iterations():
     loose, tight = (solve(fr.EllipticProblem(), cube(), x)[1].getPythonContext() for x in ({"ksp_rtol": 1e-5}, {}))
     assert loose.iterations < tight.iterations / 2
+
+
+@pytest.mark.parametrize(
+    "coefficients, kind",
+    [
+        ({"reaction": -300}, "cholesky"),
+        ({"dirichlet": {}}, "cholesky"),
+        ({"advection": (4, 2, 1), "dirichlet": {1: 1, 4: 2}}, "lu"),
+        ({"diffusion": [[1, 0.5, 0], [0, 1, 0], [0, 0, 1]], "dirichlet": {1: 0}}, "lu"),
+    ],
+)
+def test_a_small_problem_is_factorized_as_symmetric_only_if_it_is(monkeypatch, coefficients, kind):
+    monkeypatch.setattr(solvers, "MULTIGRID_FROM", {})
+    mesh, problem = cube(3), fr.EllipticProblem(**coefficients)
+    found, pc = solve(problem, mesh)
+    assert pc.getType() == kind
+    assert found == pytest.approx(solve(problem, mesh, {"pc_type": "lu"})[0], abs=1e-9)

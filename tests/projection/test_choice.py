@@ -56,6 +56,14 @@ def test_solver_options_do_not_change_the_f_n_of_a_run_for_goals():
     assert run(pair="P0", solver_parameters={"pc_type": "lu"}).regularization.regularizer == "minimum residual"
 
 
+def test_a_run_for_goals_bounds_the_error_of_the_f_n_that_it_returns():
+    source, goal = fr.PointSource(0.37), fr.PointSource(0.38)
+    run = fr.regularize_then_solve(fr.EllipticProblem(), source, unit_mesh(1, 3), 1e-4, goal=goal, progress=False)
+    alone = fr.regularize(source, run.function.function_space(), dirichlet="on_boundary")
+    assert len(run.history) > 1 and run.regularization.estimate == approx(alone.estimate)
+    assert run.regularization.function.dat.data_ro == approx(alone.function.dat.data_ro)
+
+
 @pytest.mark.parametrize(
     "options, message", [({"method": "newton"}, "method must be"), ({"solver_parameters": "lu"}, "a dictionary")]
 )
