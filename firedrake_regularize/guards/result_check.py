@@ -23,7 +23,9 @@ def check_result(path: Path, group: str, newest_version: int) -> None:
             return
         check_checkpoint(path)
         with reading(path, KIND):
-            file[group]["contents"][()]  # if reading this crashes HDF5, it does so here
+            # If reading the records or the arrays crashes HDF5, it does so here.
+            for name in {"contents", *file[group]}:
+                file[group][name][()]
             for topology in file["topologies"].values():
                 for name, layout in topology.get("dms", {}).items():
                     if name.startswith("firedrake_dm_real"):

@@ -10,21 +10,22 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..adaptivity.steps import Step
 from ..parallel import on_root
-from ..results import Regularization, Solution
+from ..results import Regularization, Responses, Solution
 
 #: The legend names this many goals, those of the largest errors. The others are drawn in grey.
 NAMED_GOALS = 8
 
 
-def plot_history(result: Regularization | Solution, axes: Axes | None = None, **style: Any) -> Axes | None:
+def plot_history(result: Regularization | Solution | Responses, axes: Axes | None = None, **style: Any) -> Axes | None:
     """Draw the estimated error of each step of a run against its number of unknowns, on logarithmic axes.
 
-    There is one curve for each stage. A run with goals has one curve for each goal instead.
+    There is one curve for each stage. A run with goals has one curve for each goal instead. `Responses` have one
+    curve, for the pair of a source and a goal that was furthest from its tolerance in each step.
 
     Parameters
     ----------
     result
-        A `Regularization` or a `Solution`.
+        A `Regularization`, a `Solution` or `Responses`.
     axes
         The matplotlib axes to draw on. By default a new figure is made.
     **style
@@ -46,10 +47,14 @@ def plot_history(result: Regularization | Solution, axes: Axes | None = None, **
     ('unknowns', 'estimated error')
     >>> plt.close(axes.figure)
     """
+    if not isinstance(result, Regularization | Solution | Responses):
+        raise ValueError(f"Expected the result of a run, which has a history to draw, not {type(result).__name__}.")
 
     def draw() -> Axes:
         panel = axes or plt.subplots()[1]
-        if isinstance(result, Solution) and result.goals:
+        if isinstance(result, Responses):
+            _draw_furthest_pair(result, panel, style)
+        elif isinstance(result, Solution) and result.goals:
             _draw_goals(result, panel, style)
         else:
             _draw_stages(result, panel, style)
@@ -86,6 +91,13 @@ def _draw_goals(result: Solution, axes: Axes, style: dict[str, Any]) -> None:
         errors = [step.goals[index].error or np.nan for step in result.history]
         axes.plot([step.dofs for step in result.history], errors, "o-", **{"markersize": 3, **look, **style})
     axes.legend(fontsize="small")
+
+
+def _draw_furthest_pair(result: Responses, axes: Axes, style: dict[str, Any]) -> None:
+    errors = [step.furthest.error or np.nan for step in result.history]
+    look: dict[str, Any] = {"label": "the pair furthest from its tolerance", "markersize": 4, **style}
+    axes.plot([step.dofs for step in result.history], errors, "o-", **look)
+    axes.legend()
 
 
 def _finish(axes: Axes) -> None:

@@ -9,12 +9,13 @@ from matplotlib.collections import LineCollection
 
 from ..cells.cells import cells_of
 from ..parallel import on_root
+from ..results import Responses
 from .fields import prepare_axes
 from .sections import Item, Plane, function_of, gather_points, on_facets, plane_through_peak, section, without_repeats
 
 
 def plot_mesh(
-    item: Item | fd.MeshGeometry, axes: Axes | None = None, *, plane: Plane | None = None, **style: Any
+    item: Item | Responses | fd.MeshGeometry, axes: Axes | None = None, *, plane: Plane | None = None, **style: Any
 ) -> Axes | None:
     """Draw a mesh: its cells in 2D, a slice in 3D, and in 1D the size of each cell against its position.
 
@@ -26,7 +27,7 @@ def plot_mesh(
         The matplotlib axes to draw on. By default a new figure is made.
     plane
         In 3D, the slice to draw, such as ``("z", 0.5)``. By default it passes where f_n or the Function is largest,
-        or through the middle of a bare mesh.
+        or through the middle of a bare mesh or that of `Responses`.
     **style
         Keywords for matplotlib's ``LineCollection``, such as ``color`` and ``linewidth``.
 
@@ -45,6 +46,7 @@ def plot_mesh(
     'mesh of 48 cells, y = 0.3'
     >>> plt.close(axes.figure)
     """
+    item = item.mesh if isinstance(item, Responses) else item
     cells = cells_of(item if isinstance(item, fd.MeshGeometry) else function_of(item).function_space()[0].mesh())
     plane = plane or plane_through_peak(item)
     owners, corners, names = section(cells, plane)

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from ..cells.cells import cells_of
 from ..cells.nodes import cell_values
 from ..parallel import largest, on_root, total
-from ..results import Regularization, Solution
+from ..results import Regularization, Responses, Solution
 from .fields import can_draw, draw_field, plot_function
 from .history import plot_history
 from .mesh import plot_mesh
-from .sections import Plane, plane_through_peak, window_around
+from .sections import NO_FIELD, Plane, plane_through_peak, window_around
 
 
 def plot_overview(result: Regularization | Solution, *, plane: Plane | None = None) -> Figure | None:
@@ -47,6 +47,8 @@ def plot_overview(result: Regularization | Solution, *, plane: Plane | None = No
     'convergence'
     >>> plt.close(figure)
     """
+    if isinstance(result, Responses):
+        raise ValueError(NO_FIELD)
     comm, regularization = result.mesh.comm, result.regularization if isinstance(result, Solution) else result
     fields = filter(can_draw, result.function.subfunctions) if isinstance(result, Solution) else ()
     second = min(fields, key=lambda field: len(field.ufl_shape), default=regularization.indicators)

@@ -12,7 +12,7 @@ from ..cells.search import kd_tree
 from ..meshes.arrays import gather_rows
 from ..parallel import anywhere
 from ..regularizers import Projection
-from ..results import Solution
+from ..results import Responses, Solution
 from ..sources.loading.cutting import slice_tetrahedra
 
 #: A slice of a mesh in 3D: the axis that is normal to it, and its position along that axis.
@@ -20,11 +20,18 @@ Plane = tuple[str, float]
 #: What the plots take: the result of a run or of a `ProjectionSolver`, or a Function.
 Item: TypeAlias = Projection | Solution | fd.Function
 
+NO_FIELD = (
+    "Responses hold numbers, and no field to draw. plot_mesh and plot_history take them. For the field of one source, "
+    "call regularize_then_solve with that source and their mesh."
+)
+
 
 def function_of(item: Item) -> fd.Function:
     """Give a regularization's f_n, a solution's Function, or the item itself if it is a Function."""
     if isinstance(item, Projection | Solution):
         return item.function
+    if isinstance(item, Responses):
+        raise ValueError(NO_FIELD)
     if not isinstance(item, fd.Function):
         raise ValueError(f"Expected a regularization, a solution or a Function to draw, not {type(item).__name__}.")
     return item

@@ -1,5 +1,7 @@
 """The frozen results, and their file format."""
 
-from .records import Regularization, Solution, load, returned_step
+from .loading import load
+from .records import Regularization, Solution, returned_step
+from .responses import Responses
 
-__all__ = ["Regularization", "Solution", "load", "returned_step"]
+__all__ = ["Regularization", "Responses", "Solution", "load", "returned_step"]

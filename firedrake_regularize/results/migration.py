@@ -1,6 +1,7 @@
 """Bringing the records of older formats up to the present one.
 
 Format 2 added the goals of each step. Format 3 added each run's status, and the name of the regularizer.
+Format 4 added `Responses` with their arrays, and checksums. It left the records of the other results as they were.
 """
 
 from typing import Any
@@ -17,13 +18,14 @@ _NOT_REFINED = "No tolerance was given"
 _INTERRUPTED = "The run was interrupted"
 
 
-def upgrade(records: dict[str, Any], f_n: fd.Function) -> None:
+def upgrade(records: dict[str, Any], functions: dict[str, fd.Function]) -> None:
     """Fill in what the records of an older format lack."""
     for record in records.values():
         for step in record["history"]:
             step.setdefault("goals", [])
         record.setdefault("status", _status(record))
-    records["regularization"].setdefault("regularizer", _regularizer(records["regularization"], f_n))
+    if first := records.get("regularization"):
+        first.setdefault("regularizer", _regularizer(first, functions["source"]))
 
 
 def _status(record: dict[str, Any]) -> Status:

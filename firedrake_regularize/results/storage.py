@@ -1,26 +1,30 @@
-"""Records and Functions in a Firedrake CheckpointFile.
+"""Records, Functions and arrays in a Firedrake CheckpointFile.
 
 The group ``/firedrake_regularize`` has the format's ``version`` as an attribute. Its dataset ``contents`` holds
 JSON with the records, the names of each mesh's ids, and for each Function its mesh and its own name.
 A *record* is a dictionary of the numbers and the history of one stage. The module `migration` fills in what the records
 of older versions lack. From version 2 on, a Function on a RestrictedFunctionSpace is saved on the whole space.
+From version 4 on, the group's other datasets are arrays that are the same on all ranks. So that a damaged number
+is refused and not read as another, the JSON holds a checksum of each array, and has HDF5's own checksum itself.
 """
 
 import json
 import os
 import tempfile
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import h5py
 import numpy as np
 from finat.ufl import EnrichedElement
 from mpi4py import MPI
+from pyadjoint import stop_annotating
 
 from ..diagnostics import warn
 from ..guards.child_process import in_child_process
@@ -32,24 +36,42 @@ from .data_only import DataOnlyCheckpoint
 from .restricted import mend, needs_mending, restore, unrestricted
 
 GROUP = "firedrake_regularize"
-VERSION = 3
+VERSION = 4
 #: What the file is called in errors.
 KIND = "saved result"
 
 _DAMAGED = "is damaged, or is not a result that firedrake-regularize saved"
 
 
-def write(path: str | os.PathLike[str], records: dict[str, Any], functions: dict[str, fd.Function]) -> None:
-    """Write to a temporary file beside the path, and then move it into place. Collective."""
+class Saved(NamedTuple):
+    """What a file holds. The last of the meshes is the result's own."""
+
+    records: dict[str, Any]
+    functions: dict[str, fd.Function]
+    arrays: dict[str, np.ndarray]
+    meshes: list[fd.MeshGeometry]
+
+
+def write(
+    path: str | os.PathLike[str],
+    records: dict[str, Any],
+    functions: dict[str, fd.Function],
+    arrays: dict[str, np.ndarray] | None = None,
+    bare_mesh: fd.MeshGeometry | None = None,
+) -> None:
+    """Write to a temporary file beside the path, and then move it into place. Collective.
+
+    The meshes of the Functions are saved with them. A result that has no Function gives its mesh as ``bare_mesh``.
+    """
     path = Path(path)
     mesh_of = {key: function.function_space()[0].mesh() for key, function in functions.items()}
-    meshes = list(dict.fromkeys(mesh_of.values()))
+    meshes = list(dict.fromkeys(mesh_of.values())) if bare_mesh is None else [bare_mesh]
     comm = meshes[0].comm
     scratch = path.with_name(comm.bcast(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp"))
     on_root(comm, lambda: _reserve(path, scratch))
     contents: dict[str, Any] = {"records": records, "meshes": {}, "functions": {}}
     try:
-        with fd.CheckpointFile(str(scratch), "w", comm=comm) as file, ExitStack() as stack:
+        with stop_annotating(), fd.CheckpointFile(str(scratch), "w", comm=comm) as file, ExitStack() as stack:
             for index, mesh in enumerate(meshes):
                 if any(
                     mesh.name == other.name or mesh.topology.name == other.topology.name for other in meshes[:index]
@@ -63,7 +85,7 @@ def write(path: str | os.PathLike[str], records: dict[str, Any], functions: dict
                 for name, part in zip(stored, parts, strict=True):
                     file.save_function(part, name=name)
                 contents["functions"][key] = {"mesh": mesh_of[key].name, "name": function.name(), "parts": stored}
-        on_root(comm, lambda: _finish(scratch, path, contents))
+        on_root(comm, lambda: _finish(scratch, path, contents, arrays or {}))
     finally:
         if comm.rank == 0:
             scratch.unlink(missing_ok=True)
@@ -75,14 +97,22 @@ def _reserve(path: Path, scratch: Path) -> None:
     scratch.touch()
 
 
-def _finish(scratch: Path, path: Path, contents: dict[str, Any]) -> None:
+def _finish(scratch: Path, path: Path, contents: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    text = json.dumps({**contents, "arrays": {name: _checksum(array) for name, array in arrays.items()}})
     with h5py.File(scratch, "r+") as file:
         group = file.create_group(GROUP)
         group.attrs["version"] = VERSION
-        group["contents"] = np.frombuffer(json.dumps(contents).encode(), dtype=np.uint8)
+        group.create_dataset("contents", data=np.frombuffer(text.encode(), dtype=np.uint8), fletcher32=True)
+        for name, array in arrays.items():
+            group[name] = np.asarray(array)
     with scratch.open("rb") as written:
         os.fsync(written.fileno())
     scratch.replace(path)
+
+
+def _checksum(array: np.ndarray) -> int:
+    """Give the CRC-32 of an array's numbers. HDF5's checksum would miss damage to the description of their type."""
+    return zlib.crc32(np.ascontiguousarray(array, dtype="<f8").data)
 
 
 @contextmanager
@@ -101,30 +131,31 @@ def _renamed(mesh: fd.MeshGeometry, name: str) -> Iterator[None]:
         rename(*before)
 
 
-def read(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, fd.Function]]:
-    """Give the records and the Functions that `write` was given. Collective."""
+def read(path: str | os.PathLike[str], comm: MPI.Comm) -> Saved:
+    """Give all that `write` was given. Collective."""
     contents = comm.bcast(on_root(comm, lambda: _checked_contents(Path(path))))
     if not comm.bcast(on_root(comm, lambda: needs_mending(Path(path)))):
         with reading(path, KIND):
-            return contents["records"], _read_functions(path, contents, comm)
+            return _read_checked(Path(path), contents, comm)
     with ExitStack() as stack, reading(path, KIND):
         folder = comm.bcast(on_root(comm, lambda: stack.enter_context(tempfile.TemporaryDirectory())))
         copy = Path(folder) / "mended.h5"
         unplaced = comm.bcast(on_root(comm, lambda: mend(Path(path), copy)))
-        functions = _read_functions(copy, contents, comm)
+        saved = _read_checked(copy, contents, comm)
         comm.barrier()
     for name, values in unplaced.items():
         # Firedrake numbers the fields of a mixed Function in their names, as in solution[1].
-        field = functions["solution"].subfunctions[int(name.partition("[")[2].strip("]") or 0)]
-        restore(field, values, functions["residual"])
+        field = saved.functions["solution"].subfunctions[int(name.partition("[")[2].strip("]") or 0)]
+        restore(field, values, saved.functions["residual"])
     warn(
         f"{path} was saved in format 1 on a RestrictedFunctionSpace, without the solution's values on the "
         "restricted boundary. They are set to zero; if they were not zero, apply your DirichletBC to the solution."
     )
-    return contents["records"], functions
+    return saved
 
 
-def _read_functions(path: str | os.PathLike[str], contents: dict[str, Any], comm: MPI.Comm) -> dict[str, fd.Function]:
+def _read_checked(path: Path, contents: dict[str, Any], comm: MPI.Comm) -> Saved:
+    arrays = comm.bcast(on_root(comm, lambda: _read_arrays(path, contents.get("arrays", {}))))
     functions = {}
     with DataOnlyCheckpoint(str(path), "r", comm=comm) as file:
         meshes = {name: file.load_mesh(name) for name in contents["meshes"]}
@@ -134,7 +165,16 @@ def _read_functions(path: str | os.PathLike[str], contents: dict[str, Any], comm
             parts = [file.load_function(meshes[entry["mesh"]], name) for name in entry["parts"]]
             functions[key] = parts[0] if len(parts) == 1 else _join_bubbles(*parts)
             functions[key].rename(entry["name"])
-    return functions
+    return Saved(contents["records"], functions, arrays, list(meshes.values()))
+
+
+def _read_arrays(path: Path, checksums: dict[str, int]) -> dict[str, np.ndarray]:
+    with h5py.File(path, "r") as file:
+        arrays = {name: file[GROUP][name][()] for name in checksums}
+    for name, array in arrays.items():
+        if _checksum(array) != checksums[name]:
+            raise ValueError(f"its array of {name} is damaged")
+    return arrays
 
 
 def _checked_contents(path: Path) -> dict[str, Any]:

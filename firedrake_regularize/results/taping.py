@@ -1,13 +1,15 @@
 """What saving and loading tell pyadjoint's tape: a result that went through a file still depends on its controls."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
+import numpy as np
 from pyadjoint import AdjFloat
 
-from ..tape import record_refusal, refused_number
+from ..tape import TapedArray, record_refusal, refused_array, refused_number
+from .storage import Saved
 
 REASON = "a result that was saved and loaded is not on the tape. Use the result itself."
 
@@ -15,20 +17,26 @@ REASON = "a result that was saved and loaded is not on the tape. Use the result 
 _SAVED: dict[Path, AdjFloat] = {}
 
 
-def note_saved(path: str | os.PathLike[str], functions: dict[str, fd.Function], estimate: float) -> None:
+def note_saved(
+    path: str | os.PathLike[str], functions: dict[str, fd.Function], numbers: Sequence[float | np.ndarray]
+) -> None:
     """Remember on which values of the tape a file depends."""
-    marker = refused_number(0.0, [*functions.values(), *([estimate] if isinstance(estimate, AdjFloat) else [])], REASON)
+    inputs = [*functions.values(), *(number for number in numbers if isinstance(number, AdjFloat))]
+    inputs += [origin for array in numbers if isinstance(array, TapedArray) for origin in array.origins]
+    marker = refused_number(0.0, inputs, REASON)
     _SAVED.pop(Path(path).resolve(), None)
     if isinstance(marker, AdjFloat):
         _SAVED[Path(path).resolve()] = marker
 
 
-def note_loaded(path: str | os.PathLike[str], records: dict[str, Any], functions: dict[str, fd.Function]) -> None:
-    """Make the Functions and the estimates that were read from a file depend on whatever the file depends on."""
+def note_loaded(path: str | os.PathLike[str], saved: Saved) -> None:
+    """Make the Functions and the numbers that were read from a file depend on whatever the file depends on."""
     if (marker := _SAVED.get(Path(path).resolve())) is None:
         return
-    for function in functions.values():
+    for function in saved.functions.values():
         record_refusal(function, marker, REASON)
-    for record in records.values():
+    for name in sorted(saved.arrays.keys() - {"pairs"}):
+        saved.arrays[name] = refused_array(saved.arrays[name], [marker], REASON)
+    for record in saved.records.values():
         for name in sorted(record.keys() & {"estimate", "error"}):
             record[name] = refused_number(record[name], [marker], REASON)
