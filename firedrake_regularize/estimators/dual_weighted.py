@@ -37,13 +37,14 @@ from ..cells.cells import cells_of
 from ..diagnostics import warn
 from ..parallel import anywhere, lp_norm, total
 from ..sources.base import Source
+from ..sources.many import ManySources
 from .forms import with_degrees
 from .goals.curved import CurvedBoundary
 from .goals.defect import defect, has_varying_factor
 from .goals.definitions import Definition, GoalsOnMesh, about
 from .goals.enriched import EnrichedProblem, degrees_more, interpolate, local_part
 from .goals.integrals import ByCell, pair, products, quadrature_errors, spread, to_cells
-from .goals.near_singular import Support, near_singular_factors
+from .goals.near_singular import NearSingular, factors_for_itself
 from .goals.tolerances import GoalError, Tolerances
 from .goals.unfitted import UnfittedJumps
 from .protocol import Estimate, Solved
@@ -98,7 +99,7 @@ class _Terms:
 
     def __init__(self, solved: Solved, source: Source, field: int | None, frame: np.ndarray | None) -> None:
         problem, f_n, mesh = solved.problem, solved.f_n, solved.mesh
-        self._source = Support(source, cells_of(mesh), frame)
+        self._source, self._cells, self._frame = ManySources([source], lambda _, error: error), cells_of(mesh), frame
         fed = list(problem.u.function_space()) if field is None else [problem.u.function_space()[field]]
         degree = max(space.ufl_element().embedded_superdegree for space in [*fed, f_n.function_space()])
         degree += degrees_more(mesh.geometric_dimension)
@@ -109,7 +110,7 @@ class _Terms:
         if f_n in enriched.jacobian.coefficients():
             # In a term such as f * u * v, the source evaluates u on its own support, like a goal at distance zero from
             # it. So the near-singular correction applies.
-            self._factors = self._source.factors_for_itself()
+            self._factors = factors_for_itself(self._source, self._cells, frame)
         self._goals = GoalsOnMesh(enriched, field, degree)
         self._z = z = fd.Function(enriched.space)
         self._Iz = Iz = fd.Function(problem.F.arguments()[0].function_space())
@@ -135,8 +136,9 @@ class _Terms:
         functional, comm = self._goals.evaluate(name, goal), mesh.comm
         derivative, factors = functional.derivative, self._factors
         if isinstance(goal, Source):
-            support = Support(goal, self._source.cells, self._source.frame)
-            factors = np.maximum(factors, near_singular_factors(self._source, support, name))
+            goals, pairs = ManySources([goal], lambda _, error: error), np.zeros((1, 2), dtype=int)
+            near = NearSingular(self._source, goals, pairs, self._cells, self._frame, lambda _: about(name))
+            factors = np.maximum(factors, 1 + near.excess.toarray()[0])
         size = total(comm, [np.abs(part).sum() for part in products(derivative, enriched.u)])
         if abs(enriched.null_space.share(derivative, enriched.u)) > 1e-8 * size:
             reason = "depends on the solution's part in the null space, which is arbitrary."

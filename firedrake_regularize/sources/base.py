@@ -20,6 +20,8 @@ from .parameters import keep_adjfloats
 #: several times, and may be in the halo. The load is the sum over all entries of all ranks.
 Entries = tuple[np.ndarray, np.ndarray]
 
+NOT_FINITE = "The source's load is not finite. Scale it down, or list its singular points."
+
 
 @dataclass(frozen=True)
 class Outside:
@@ -81,7 +83,8 @@ class Source(ABC):
 
     def __init_subclass__(cls) -> None:
         # A subclass that changes the load must not inherit a sparse load that bypasses the change.
-        if "load" in vars(cls) and "sparse_load" not in vars(cls):
+        nearest = next(vars(base) for base in cls.__mro__ if {"load", "sparse_load"} & vars(base).keys())
+        if "sparse_load" not in nearest:
             cls.sparse_load = Source.sparse_load  # type: ignore[method-assign]
 
     @abstractmethod
@@ -280,7 +283,7 @@ def checked(load: Any, space: Space) -> Cofunction:
 def check_finite(comm: MPI.Comm, values: np.ndarray) -> None:
     """Raise `ValueError` on all ranks unless the given entries of a load are finite on all of them."""
     if anywhere(comm, ~np.isfinite(values)):
-        raise ValueError("The source's load is not finite. Scale it down, or list its singular points.")
+        raise ValueError(NOT_FINITE)
 
 
 def sparse_entries(load: Cofunction) -> Entries:

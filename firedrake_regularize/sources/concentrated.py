@@ -6,7 +6,7 @@ import zlib
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from firedrake import MeshGeometry
@@ -31,6 +31,11 @@ from .loading.sampling import as_expression
 from .loading.sensitivity import density_jacobian, position_jacobian
 from .parameters import among, keep_adjfloats, on_tape
 from .values import Values, depends_on_x
+
+DIFFERS_BETWEEN_RANKS = (
+    "The source differs between MPI ranks. Give every rank the whole source, which then counts once (and seed any "
+    "random numbers)."
+)
 
 
 class Concentrated(Integral):
@@ -73,6 +78,17 @@ class Concentrated(Integral):
     def density(self) -> Any:
         """The present density, as an array with one row for each point, segment or triangle, or the function of x."""
         return self._density.read_for_user() if isinstance(self._density, Values) else self._density
+
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the present places and strengths, in one row for each place. The density must not depend on x."""
+        return self._simplices, self._density.read()
+
+    def _with_table(self, places: np.ndarray, strengths: np.ndarray) -> Self:
+        """Give a source of the same kind that has another `_table`. At the same places, it need not be cut again."""
+        twin = copy.copy(self)
+        twin._corners, twin._density = Values("coordinates", places), Values(self._name, strengths)
+        twin._last_cut = self._last_cut
+        return twin
 
     def value_shape(self, mesh: MeshGeometry) -> tuple[int, ...]:
         if isinstance(self._density, Values):
@@ -123,10 +139,7 @@ class Concentrated(Integral):
         if cells.comm.size > 1:
             numbers = self._density.read().tobytes() if isinstance(self._density, Values) else b""
             if len(set(cells.comm.allgather(zlib.crc32(self._simplices.tobytes() + numbers)))) > 1:
-                raise ValueError(
-                    "The source differs between MPI ranks. Give every rank the whole source, which then "
-                    "counts once (and seed any random numbers)."
-                )
+                raise ValueError(DIFFERS_BETWEEN_RANKS)
 
     def _chart(self, cells: AnyCells, pieces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the points and the factor of `Measure.chart`. Straight pieces need no change, and have the factor

@@ -1,7 +1,7 @@
 """Wells of finite radius in the plane."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -68,7 +68,7 @@ class RingSource(Concentrated):
         ends = self._centres.arranged(lambda array: array.repeat(2 * ARCS, axis=0).reshape(-1, 2, 2))
         super().__init__(ends, 0.0, "total")
         self._density = self._totals.arranged(lambda array: array.repeat(ARCS))
-        self._position(np.arange(0), ANGLES[:0])  # checks the radii
+        self._checked_radii()
 
     def _per_ring(self, name: str, given: Any) -> Values:
         values, count = Values(name, given), self._centres.shape[0]
@@ -96,11 +96,22 @@ class RingSource(Concentrated):
         arcs = np.arange(ARCS * self._radii.shape[0])[:, None]
         return self._position(arcs, ANGLES.take(arcs % ARCS + np.arange(2)))
 
-    def _position(self, arcs: np.ndarray, angles: np.ndarray) -> np.ndarray:
-        """Give the points at some angles on the rings to which the arcs with these indices belong."""
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.column_stack([self._centres.read(), self._checked_radii()]), self._totals.read()
+
+    def _with_table(self, places: np.ndarray, strengths: np.ndarray) -> Self:
+        twin = type(self)(places[:, :2], places[:, 2], strengths)
+        twin._clip, twin.coordinate_systems = self._clip, self.coordinate_systems
+        return twin
+
+    def _checked_radii(self) -> np.ndarray:
         if ((radii := self._radii.read()) <= 0).any():
             raise ValueError(f"The radius of a ring must be positive, not {radii.min():g}.")
-        rings = arcs // ARCS
+        return radii
+
+    def _position(self, arcs: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        """Give the points at some angles on the rings to which the arcs with these indices belong."""
+        rings, radii = arcs // ARCS, self._checked_radii()
         return self._centres.read()[rings] + radii[rings, None] * np.stack([np.cos(angles), np.sin(angles)], axis=-1)
 
     def cut(self, cells: AnyCells) -> Cut:

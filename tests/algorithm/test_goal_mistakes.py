@@ -4,11 +4,11 @@ import firedrake as fd
 import pytest
 from domains import unit_mesh
 from firedrake import dS, ds, dx, grad, inner, jump
+from pairs import near_singular_factors
 from pytest import approx
 
 import firedrake_regularize as fr
 from firedrake_regularize.cells.cells import cells_of
-from firedrake_regularize.estimators.goals.near_singular import Support, near_singular_factors
 
 WELL, PLACE = fr.PointSource(0.37), fr.PointSource(0.4)
 POISSON = fr.EllipticProblem()
@@ -45,9 +45,9 @@ def test_which_goals_are_infinite_at_a_screen(goal, infinite):
     for first, second in ((SCREEN, goal), (goal, SCREEN)):
         if infinite:
             with pytest.raises(ValueError, match="infinite.*well's radius"):
-                near_singular_factors(Support(first, cells), Support(second, cells), "head")
+                near_singular_factors(first, second, cells)
         else:
-            factors = near_singular_factors(Support(first, cells), Support(second, cells), "head")
+            factors = near_singular_factors(first, second, cells)
             assert 1 < cells.comm.allreduce(factors.max(initial=0), max) < 100
 
 

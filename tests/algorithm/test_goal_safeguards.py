@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from domains import corners, disk, unit_mesh
 from firedrake import Constant, dx, grad, inner
+from pairs import near_singular_factors
 from pytest import approx
 
 import firedrake_regularize as fr
 from firedrake_regularize.algorithm.model import Model
 from firedrake_regularize.cells.cells import cells_of
 from firedrake_regularize.estimators.dual_weighted import _Terms
-from firedrake_regularize.estimators.goals.near_singular import Support, near_singular_factors
 from firedrake_regularize.estimators.goals.tolerances import GoalError, Tolerances
 
 NOTHING = fr.VolumeSource(0)
@@ -125,7 +125,7 @@ def test_distances_are_measured_in_the_frame():
     mapped.coordinates.dat.data[:] = mapped.coordinates.dat.data @ frame
 
     def factors(mesh, places, frame=None):
-        return near_singular_factors(*(Support(fr.PointSource(x), cells_of(mesh), frame) for x in places), "goal")
+        return near_singular_factors(*map(fr.PointSource, places), cells_of(mesh), frame)
 
     assert factors(mesh, places, frame) == approx(factors(mapped, places @ frame))
     assert factors(mesh, places, frame).max() > 1.2 * factors(mesh, places).max()

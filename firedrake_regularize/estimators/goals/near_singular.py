@@ -16,20 +16,22 @@ error is multiplied by
 Where the distance is zero and G is not integrable, the goal is infinite and is refused.
 """
 
-import copy
+from collections.abc import Callable
+from itertools import chain, product
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ...cells.cells import Cells
-from ...cells.nodes import Nodes, sum_by
 from ...cells.search import kd_tree
 from ...cells.simplices import edge_lengths
 from ...messages import Message, Term
-from ...sources.base import Source
-from ...sources.concentrated import concentrated_parts
 from ...sources.coordinates import format_point
+from ...sources.loading.sharing import with_other_ranks
+from ...sources.many import ManySources, Pieces, Support
 from ..source_error import RESOLVED
-from .definitions import about
+from .encounters import encounters, extremes, join
 
 #: Points closer than this many rounding errors of their coordinates count as one, since no cell is refined further.
 SAME_POINT = 512
@@ -47,108 +49,218 @@ AT_A_POINT = 4
 ON_SEGMENTS = 0.5 + np.array([[1, -1], [-1, 1]]) / np.sqrt(12)
 
 
-class Support:
-    """Where a source or a goal is concentrated: its points, segments and triangles, cut by the cells.
+class Gaps(NamedTuple):
+    """The points of sources and goals that have the other of their pair closer than their cell resolves (rho > 1).
 
-    Distances are measured in the coordinates ``x @ frame``, in which the problem is isotropic.
+    Each array has one row for each pair and each piece of such a point in this rank's cells. A point that lies on
+    another point, as it may in 1D, has no gap to it.
+
+    Attributes
+    ----------
+    pairs, cells
+        The index of the pair, and the cell that holds the point.
+    points
+        The point, in the mesh's own coordinates.
+    distances
+        The least effective distance d to the other, in the frame.
     """
 
-    def __init__(self, source: Source, cells: Cells, frame: np.ndarray | None = None) -> None:
-        self.cells, self.frame = cells, np.eye(cells.dim) if frame is None else frame
-        #: The number of derivatives that it takes, which is one for a dipole. Each makes G more singular.
-        self.derivatives = int((source.codimension(cells.mesh) or 0) > cells.dim)
-        self.parts: list[_Pieces] = []
-        for weight, part in concentrated_parts(source):
-            owners, corners, strengths = part.pieces(cells)
-            real = weight * strengths != 0
-            self.parts.append(_Pieces(self, owners[real], corners[real], abs(weight) * strengths[real]))
-
-    def factors_for_itself(self) -> np.ndarray:
-        """Give N_K for a source that is its own goal, leaving out the parts at which that is infinite. Collective."""
-        finite = copy.copy(self)
-        finite.parts = [part for part in self.parts if part.dim == self.cells.dim - 1]
-        # A straight source may cut all cells in the same way. Coincidences then do not average out, so it gets the
-        # factor of a point.
-        return 1 + AT_A_POINT * (near_singular_factors(finite, finite, "source") - 1)
+    pairs: np.ndarray
+    cells: np.ndarray
+    points: np.ndarray
+    distances: np.ndarray
 
 
-class _Pieces:
-    """The pieces of a source or a goal: simplices of one dimension, each within one cell.
+class NearSingular:
+    """The near-singular correction for many pairs of a source and a goal. Collective.
 
-    ``owners``, ``own_corners``, ``own_strengths`` and ``cell_sizes`` describe this rank's pieces. ``corners``,
-    ``strengths``, ``kinks`` and the search ``tree`` describe those of all ranks. ``kinks`` is the excess for a goal
-    next to each piece.
-    """
+    Parameters
+    ----------
+    sources, goals, pairs
+        Each row of ``pairs`` is the index of a source and that of a goal.
+    cells, frame
+        Distances are measured in the coordinates ``x @ frame``, in which the problem is isotropic.
+    subject
+        ``subject(n)`` begins a sentence about pair n, and ends with a space.
 
-    def __init__(self, support: Support, owners: np.ndarray, barycentric: np.ndarray, strengths: np.ndarray) -> None:
-        cells, self.frame = support.cells, support.frame
-        corners = cells.corners(owners) @ self.frame
-        self.owners, self.own_corners, self.own_strengths = owners, barycentric @ corners, strengths
-        self.cell_sizes = edge_lengths(corners).max(axis=1)
-        self.dim = barycentric.shape[1] - 1
-        # This is the fraction s of `NEAR_FACET`. A kink that lies on a facet is resolved exactly.
-        apart = barycentric.max(axis=1).min(axis=1)
-        kinks = (NEAR_FACET / apart.clip(min=1e-5)).clip(min=0.25)
-        if cells.dim > 1:
-            kinks = np.maximum(kinks, MIDWAY * np.interp(apart, (0.38, 0.45), (0, 1)))
-        kinks *= (self.dim == cells.dim - 1) * (apart > 1e-9)
-        self.corners, self.strengths, self.kinks = (
-            np.concatenate(cells.comm.allgather(rows)) for rows in (self.own_corners, strengths, kinks)
-        )
-        self.tree = kd_tree(self.corners.mean(axis=1))
-
-
-def near_singular_factors(source: Support, goal: Support, name: str) -> np.ndarray:
-    """Give the factor N_K of each cell. ``name`` is that of the goal. Collective.
+    Attributes
+    ----------
+    excess
+        N_K - 1, as ``[pair, owned cell]``. Where the source or the goal has several parts, it is the largest of theirs.
+    gaps
+        The `Gaps` that this rank's cells do not resolve.
 
     Raises
     ------
     ValueError
-        If the goal is infinite.
+        On all ranks, if one of the pairs is infinite.
     """
-    cells, factors = source.cells, np.ones(len(source.cells))
-    power = cells.dim - 2 + source.derivatives + goal.derivatives
-    for first in source.parts:
-        for second in goal.parts:
-            sampled, other = (first, second) if first.dim < second.dim else (second, first)
-            owners, weights, ratios, pieces = _pairs(cells, sampled, other, name)
-            excess = np.log(ratios) if power == 0 else (ratios**power - 1) / power
-            excess += other.kinks[pieces] * (AT_A_POINT if sampled.dim == 0 else 1)
-            factors = np.maximum(factors, 1 + 2 * _local_mean(cells, owners, weights, excess))
-    return factors
+
+    def __init__(
+        self,
+        sources: ManySources,
+        goals: ManySources,
+        pairs: np.ndarray,
+        cells: Cells,
+        frame: np.ndarray | None,
+        subject: Callable[[int], Message],
+    ) -> None:
+        pairs, none = np.asarray(pairs, dtype=np.int64).reshape(-1, 2), np.empty(0, dtype=int)
+        found, gaps = [], [Gaps(none, none, np.empty((0, cells.dim)), np.empty(0))]
+        if len(pairs):
+            supports = sources.pieces(cells), goals.pieces(cells)
+            for dims in product(supports[0].pieces, supports[1].pieces):
+                # The side of the lower dimension is sampled, and the goal if neither is lower.
+                found.append(_Contacts(cells, frame, supports, pairs, dims, int(dims[1] <= dims[0])))
+                if dims == (0, 0):
+                    gaps.append(_Contacts(cells, frame, supports, pairs, dims, 0).gaps())
+                if 0 in dims:
+                    gaps.append(found[-1].gaps())
+            _refuse(cells, [place for contacts in found for place in contacts.first_infinite()], subject)
+        self.excess = _excess(cells, len(pairs), found)
+        self.gaps = Gaps(*map(np.concatenate, zip(*gaps, strict=True)))
 
 
-def _pairs(cells: Cells, sampled: _Pieces, other: _Pieces, name: str) -> tuple[np.ndarray, ...]:
-    """Pair sample points on some pieces with the other pieces that are within a cell of them.
+def factors_for_itself(source: ManySources, cells: Cells, frame: np.ndarray | None) -> np.ndarray:
+    """Give N_K for one source that is its own goal, leaving out the parts at which that is infinite. Collective."""
+    support, dim, pairs = source.pieces(cells), cells.dim - 1, np.zeros((1, 2), dtype=int)
+    found = [_Contacts(cells, frame, (support, support), pairs, (dim, dim), 1)] if dim in support.pieces else []
+    # A straight source may cut all cells in the same way. Coincidences then do not average out, so it gets the factor
+    # of a point.
+    return 1 + AT_A_POINT * _excess(cells, 1, found).toarray()[0]
 
-    Returns
-    -------
-    owners, weights, ratios, pieces
-        For each pair: the cell of the point, the product of the two strengths, rho, and the number of the other piece.
+
+class _Contacts:
+    """Sample points on this rank's pieces of one side, each with the pieces of the other side within a cell of it.
+
+    The sides are the sources (0) and the goals (1). Their pieces have the dimensions ``dims``, and ``side`` is the one
+    that is sampled. Contacts are found between places, whichever sources act there. A link is two places that have a
+    contact, and `encounters` says which pairs it matters to. Making the contacts is collective.
     """
-    rule = ON_SEGMENTS if sampled.dim == 1 else np.full((1, sampled.dim + 1), 1 / (sampled.dim + 1))
-    points = (rule @ sampled.own_corners).reshape(-1, cells.dim)
-    facts = sampled.owners, sampled.own_strengths, sampled.cell_sizes
-    owners, strengths, cell_sizes = (rows.repeat(len(rule)) for rows in facts)
-    found = other.tree.query_ball_point(points, 2 * cell_sizes)
-    which = np.arange(len(points)).repeat([len(near) for near in found])
-    pieces = np.array([piece for near in found for piece in near], dtype=int)
-    gaps = _gaps(points[which], other.corners[pieces])
-    least = SAME_POINT * cells.rounding * np.linalg.norm(sampled.frame, 2)
 
-    if sampled.dim < 2 and other.dim <= cells.dim - 2:
-        touching = (sum_by(which, gaps <= least, len(points)) > 0).reshape(-1, len(rule)).all(axis=1)
-        if sampled.dim:  # Lines may cross, but they may not run along each other.
-            touching &= edge_lengths(sampled.own_corners)[:, 0] > 1e3 * least
-        _refuse(cells, sampled.own_corners[touching].mean(axis=1) @ np.linalg.inv(sampled.frame), name)
+    def __init__(
+        self,
+        cells: Cells,
+        frame: np.ndarray | None,
+        supports: tuple[Support, Support],
+        pairs: np.ndarray,
+        dims: tuple[int, int],
+        side: int,
+    ) -> None:
+        frame = np.eye(cells.dim) if frame is None else frame
+        self._cells, self._dim, self._other_dim = cells, dims[side], dims[1 - side]
+        self._sampled = sampled = _strong(supports[side].pieces[self._dim])
+        own = _strong(supports[1 - side].pieces[self._other_dim])
+        facts = own.places, own.corners @ (cells.corners(own.cells) @ frame), own.strengths, _kinks(cells, own.corners)
+        places, corners, strengths, kinks = map(np.concatenate, zip(*cells.comm.allgather(facts), strict=True))
 
-    distances, sizes = _mean_distances(gaps.clip(min=least), other.corners[pieces]), cell_sizes[which]
-    near = distances < sizes
-    weights, ratios = strengths[which] * other.strengths[pieces], (RESOLVED * sizes / distances).clip(min=1)
-    return owners[which][near], weights[near], ratios[near], pieces[near]
+        self._rule = ON_SEGMENTS if self._dim == 1 else np.full((1, self._dim + 1), 1 / (self._dim + 1))
+        around = cells.corners(sampled.cells) @ frame
+        ends, sizes = sampled.corners @ around, edge_lengths(around).max(axis=1).repeat(len(self._rule))
+        points = (self._rule @ ends).reshape(-1, cells.dim)
+        # The tree holds the centres of the pieces, which on a line or a surface are further than their nearest points.
+        found = kd_tree(corners.mean(axis=1)).query_ball_point(points, (2 if self._other_dim else 1) * sizes)
+        samples = np.arange(len(points)).repeat(np.fromiter(map(len, found), int))
+        others = np.fromiter(chain.from_iterable(found), int)
+
+        least = SAME_POINT * cells.rounding * np.linalg.norm(frame, 2)
+        apart = _distances(points[samples], corners[others])
+        distances = _mean_distances(apart.clip(min=least), corners[others])
+        near = distances < sizes[samples]
+        kept = near | (apart <= least)
+        self._samples, others, self._distances = samples[kept], others[kept], distances[kept]
+        self._pieces = self._samples // len(self._rule)
+        self._touches = apart[kept] <= least
+        if self._dim == 1:  # A piece too short to have a direction cannot be said to run along a line.
+            self._touches &= edge_lengths(ends)[self._pieces, 0] > 1e3 * least
+        self._weights = near[kept] * sampled.strengths[self._pieces] * strengths[others]
+        self._ratios = (RESOLVED * sizes[self._samples] / self._distances).clip(min=1)
+        self._kinks = kinks[others] * (AT_A_POINT if self._dim == 0 else 1)
+
+        source_places, goal_places = (sampled.places[self._pieces], places[others])[:: -1 if side else 1]
+        stride = len(supports[1].is_dipole)
+        keys, self._links = np.unique(source_places * stride + goal_places, return_inverse=True)
+        links = np.column_stack(np.divmod(keys, stride))
+        self._dipoles = supports[0].is_dipole[links[:, 0]].astype(int) + supports[1].is_dipole[links[:, 1]]
+        self._met = met = encounters(supports[0].members, supports[1].members, pairs, links)
+        derivatives = sum(support.derivatives[pairs[met.pairs, i]] for i, support in enumerate(supports))
+        self._powers = cells.dim - 2 + np.asarray(derivatives)
+
+    def first_infinite(self) -> list[tuple[int, list[float]]]:
+        """List the first pair that is infinite on this rank, if there is one, with a point where it is."""
+        # G is integrable across a source of codimension one. In 1D, only its second derivative is infinite.
+        singular = (self._other_dim <= self._cells.dim - 2) | (self._dipoles[self._links] == 2)
+        touching = np.flatnonzero(self._touches & singular)
+        if not len(touching):
+            return []
+        contacts, cases = join(self._links[touching], self._met.links)
+        rows = np.column_stack([self._met.pairs[cases], self._met.groups[cases], self._samples[touching[contacts]]])
+        rows = np.unique(rows, axis=0) // [1, 1, len(self._rule)]
+        # Lines may cross, but they may not run along each other. So all sample points of a piece must touch.
+        rows, counts = np.unique(rows, axis=0, return_counts=True)
+        return [
+            (pair, self._centres(piece).tolist()) for pair, _, piece in rows[counts == len(self._rule)][:1].tolist()
+        ]
+
+    def gaps(self) -> Gaps:
+        """Give the `Gaps` of the sampled side, which must consist of points."""
+        count = max(len(self._sampled.cells), 1)
+        rows = np.flatnonzero((self._ratios > 1) & ~(self._touches & (self._other_dim == 0)))
+        keys, distances = extremes(self._links[rows] * count + self._pieces[rows], self._distances[rows], np.minimum)
+        rows, cases = join(keys // count, self._met.links)
+        keys, distances = extremes(self._met.pairs[cases] * count + keys[rows] % count, distances[rows], np.minimum)
+        pairs, pieces = np.divmod(keys, count)
+        return Gaps(pairs, self._sampled.cells[pieces], self._centres(pieces), distances)
+
+    def _centres(self, pieces: np.ndarray) -> np.ndarray:
+        corners = self._sampled.corners[pieces] @ self._cells.corners(self._sampled.cells[pieces])
+        return corners.mean(axis=-2)
+
+    def means(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Average the excess around each vertex, for each group of the `Encounters`. Collective.
+
+        Returns
+        -------
+        groups, vertices, means
+            One row for each mean that is not zero.
+        """
+        cells, met, size = self._cells, self._met, max(len(self._cells.points), 1)
+        groups, group_of = np.unique(met.groups, return_inverse=True)
+        vertices = cells.vertices[self._sampled.cells[self._pieces]]
+        where = self._links.repeat(cells.dim + 1), vertices.ravel()
+        totals = csr_array((len(groups), size), dtype=complex)
+        for power in np.unique(self._powers):
+            excess = self._kinks + (np.log(self._ratios) if power == 0 else (self._ratios**power - 1) / power)
+            # The two sums of a weighted mean are the two parts of one complex number, so that they stay together.
+            terms = (self._weights * (excess + 1j)).repeat(cells.dim + 1)
+            by_links = csr_array((terms, where), shape=(len(self._dipoles), size))
+            weights = met.weights * (self._powers == power)
+            totals += csr_array((weights, (group_of, met.links)), shape=(len(groups), len(self._dipoles))) @ by_links
+        found = totals.tocoo()
+        space = cells.mesh.coordinates.function_space()
+        vertices, groups, sums = with_other_ranks(space, found.col, groups[found.row], found.data)
+        groups, group_of = np.unique(groups, return_inverse=True)
+        found = csr_array((sums, (group_of, vertices)), shape=(len(groups), size)).tocoo()
+        rows = found.data.real > 0
+        return groups[found.row[rows]], found.col[rows], found.data.real[rows] / found.data.imag[rows]
 
 
-def _gaps(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
+def _strong(pieces: Pieces) -> Pieces:
+    """Leave out the pieces that have no strength."""
+    return Pieces(*(rows[pieces.strengths != 0] for rows in pieces))
+
+
+def _kinks(cells: Cells, barycentric: np.ndarray) -> np.ndarray:
+    """Give the excess for a goal next to each of some pieces, from their corners."""
+    # This is the fraction s of `NEAR_FACET`. A kink that lies on a facet is resolved exactly.
+    apart = barycentric.max(axis=1).min(axis=1)
+    kinks = (NEAR_FACET / apart.clip(min=1e-5)).clip(min=0.25)
+    if cells.dim > 1:
+        kinks = np.maximum(kinks, MIDWAY * np.interp(apart, (0.38, 0.45), (0, 1)))
+    return kinks * (barycentric.shape[1] == cells.dim) * (apart > 1e-9)
+
+
+def _distances(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """Give the distances from points to points or segments, or to the centres of triangles."""
     if corners.shape[1] != 2:
         return np.linalg.norm(points - corners.mean(axis=1), axis=1)
@@ -170,20 +282,30 @@ def _mean_distances(gaps: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return gaps + lengths / 4
 
 
-def _refuse(cells: Cells, places: np.ndarray, name: str) -> None:
-    """Raise `ValueError` on all ranks if any has found a place where the goal lies on the source."""
-    places = np.concatenate(cells.comm.allgather(places))
-    if len(places):
-        if cells.dim == 2:
+def _refuse(cells: Cells, infinite: list[tuple[int, list[float]]], subject: Callable[[int], Message]) -> None:
+    """Raise `ValueError` on all ranks if any has found a pair, and a point, at which the goal lies on the source."""
+    if infinite := list(chain.from_iterable(cells.comm.allgather(infinite))):
+        pair, point = min(infinite)
+        if cells.dim == 1:
+            advice = Message("Move the ", Term.GOAL, " to one side of the dipole.")
+        elif cells.dim == 2:
             advice = Message("For the value in a well of finite radius, ", Term.GIVE_A_RADIUS, ".")
         else:
             advice = Message("For the value in a well, move the ", Term.GOAL, " aside by the well's radius.")
-        cause = f"is infinite, because it lies on the source at {format_point(places[0])}. "
-        raise ValueError(about(name, cause, advice))
+        cause = f"is infinite, because it lies on the source at {format_point(np.array(point))}. "
+        raise ValueError(Message(subject(pair), cause, advice))
 
 
-def _local_mean(cells: Cells, owners: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Average weighted values around each vertex, and give each cell the largest of its vertices'."""
-    nodes = Nodes(cells.mesh.coordinates.function_space())
-    sums, counts = (nodes.assemble(rows.repeat(cells.dim + 1), owners) for rows in (weights * values, weights))
-    return (sums / np.where(counts > 0, counts, 1))[nodes.of_cells].max(axis=1)
+def _excess(cells: Cells, count: int, found: list[_Contacts]) -> csr_array:
+    """Give N_K - 1 for each of ``count`` pairs: twice the largest mean at the vertices of K. Collective."""
+    shape = count, len(cells)
+    if not found:
+        return csr_array(shape)
+    groups, vertices, means = map(np.concatenate, zip(*(contacts.means() for contacts in found), strict=True))
+    size, width = max(len(cells.points), 1), max(len(cells), 1)
+    keys, means = extremes(groups % count * size + vertices, means, np.maximum)
+    pairs, vertices = np.divmod(keys, size)
+    corners = np.flatnonzero(np.isin(cells.vertices, vertices))
+    rows, which = join(vertices, cells.vertices.ravel()[corners])
+    keys, means = extremes(pairs[rows] * width + corners[which] // (cells.dim + 1), means[rows], np.maximum)
+    return csr_array((2 * means, np.divmod(keys, width)), shape=shape)

@@ -94,6 +94,10 @@ class Pairing:
         """Turn entries into those of `Source.sparse_load`."""
         return entries
 
+    def sparse_loads(self, matrix: csr_array) -> coo_array:
+        """Do as `sparse_load` does for each column of a `matrix`. The rows of the result are the space's unknowns."""
+        return matrix.tocoo()
+
     def assemble(self, entries: Entries) -> fd.Cofunction:
         """Add up the entries of all ranks, which gives the load. Collective."""
         nodes = Nodes(self.space)

@@ -13,6 +13,7 @@ import numpy as np
 from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
+from scipy.sparse import coo_array, csc_array, csr_array, hstack
 
 from ...cells.attached import Attached
 from ...cells.basis import MAX_EXTRA_DEGREE, basis_of, check_has_values, degree_of, has_reference_basis
@@ -20,7 +21,7 @@ from ...cells.cells import cell_nodes
 from ...cells.mapped import AnyCells, any_cells
 from ...cells.nodes import Space, discontinuous_space, shaped_space
 from ...cells.subcells import split_of, subcells
-from ...parallel import anywhere
+from ...parallel import anywhere, reduce
 from ...tape import with_values
 from ..base import Entries, sparse_entries
 from .pairing import Pairing
@@ -113,6 +114,16 @@ class SampledPairing(Pairing):
 
     def sparse_load(self, entries: Entries) -> Entries:
         return sparse_entries(self.assemble(entries))
+
+    def sparse_loads(self, matrix: csr_array) -> coo_array:
+        blocks, by_columns = self.space.block_size, matrix.tocsc()
+        loads = [csc_array((self._target.node_set.total_size * self._target.block_size, 1))] * matrix.shape[1]
+        for column in np.flatnonzero(reduce(self.cells.comm, np.diff(by_columns.indptr))):
+            weights = by_columns[:, [column]].toarray().reshape(-1, blocks)
+            load = self.assemble((np.arange(len(weights)), weights)).dat.data_ro.ravel()
+            rows = np.flatnonzero(load)
+            loads[column] = csc_array((load[rows], rows, [0, len(rows)]), shape=loads[column].shape)
+        return hstack([csc_array((self._target.node_set.total_size * self._target.block_size, 0)), *loads]).tocoo()
 
     def assemble(self, entries: Entries) -> fd.Cofunction:
         load = fd.assemble(fd.interpolate(self._one * fd.TestFunction(self._tests), super().assemble(entries)))
