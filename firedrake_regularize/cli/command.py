@@ -1,6 +1,7 @@
 """The entry point: parse the flags, run, and turn the outcome into an exit status."""
 
 import contextlib
+import gc
 import io
 import sys
 import traceback
@@ -11,6 +12,7 @@ from ..diagnostics import ProjectionError
 from ..messages import message_of
 from .arguments import parse
 from .console import Console, launched_rank
+from .garbage import never_collected
 from .specs import UsageError
 
 CONVERGED, FAILED, BAD_USAGE, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
@@ -30,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         The exit status: 0 if the run converged, 1 for bad input or a failure, 2 for bad usage,
         3 if it wrote a result that has not converged, and 130 if it was interrupted.
     """
+    own_process = argv is None
     argv = list(sys.argv[1:] if argv is None else argv)
     first = launched_rank() == 0
     try:
@@ -41,12 +44,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         Console(first).fail(f"{error} (see --help)")
         # Only rank 0 reports the failure. If another rank did, mpiexec might end the job before rank 0 had printed.
         return BAD_USAGE if first else CONVERGED
-    args.argv = argv
+    args.argv, args.own_process = argv, own_process
     try:
         return _guarded(args)
     except KeyboardInterrupt:
         Console(first).fail("interrupted; nothing was written.")
         return INTERRUPTED
+    finally:
+        if own_process:
+            gc.freeze()  # The process is about to end, and its memory with it.
 
 
 def _guarded(args: Namespace) -> int:
@@ -97,7 +103,9 @@ def _run(args: Namespace, console: Console) -> int:
     # PETSc reads sys.argv when it is imported, and would take the command's flags for its own options.
     flags, sys.argv = sys.argv, sys.argv[:1]
     try:
-        from .job import run
+        # A program that calls `main` with flags of its own goes on afterwards, so its collector is left alone.
+        with never_collected() if args.own_process else contextlib.nullcontext():
+            from .job import run
     finally:
         sys.argv = flags
     from firedrake.exceptions import ConvergenceError

@@ -59,7 +59,7 @@ def write_results(result: Regularization | Solution, summary: dict[str, Any], fo
         fd.VTKFile(str(folder / "paraview" / f"{name}.pvd"), comm=comm).write(function)
     try:
         if (figure := plot_overview(result)) is not None:
-            figure.savefig(folder / "overview.png", dpi=130)
+            figure.savefig(folder / "overview.png", dpi=130, pil_kwargs={"compress_level": 2})
     except Exception as error:  # The run may have taken hours, so a failed picture must not lose its results.
         (folder / "overview.png").unlink(missing_ok=True)
         warn(f"overview.png could not be made: {error}")

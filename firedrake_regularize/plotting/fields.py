@@ -20,6 +20,7 @@ from ..regularizers import Projection
 from ..results import Solution
 from .overlays import bulk_range, draw_contours, draw_places, draw_sources, outlines
 from .sections import Item, Plane, function_of, gather_points, plane_through_peak, section, subdivision
+from .ticks import power_of_ten
 
 #: If one side of the domain is more than this many times the other, the picture is stretched.
 THINNEST = 8
@@ -167,7 +168,10 @@ def _colour(
     beyond = values.min() < drawn.norm.vmin, values.max() > drawn.norm.vmax
     extend = ("neither", "min", "max", "both")[beyond[0] + 2 * beyond[1]]
     width = 0.04 * min(1, 1.5 * float(axes.get_aspect()) * np.ptp(points[..., 1]) / np.ptp(points[..., 0]))
-    axes.figure.colorbar(drawn, cax=axes.inset_axes((1 + width, 0, width, 1)), ticks=ticks, extend=extend)
+    bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1 + width, 0, width, 1)), extend=extend)
+    if ticks is not None:
+        bar.set_ticks(ticks, labels=[power_of_ten(tick) for tick in ticks])
+        bar.minorticks_off()
     return drawn
 
 

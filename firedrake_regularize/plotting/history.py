@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from ..adaptivity.steps import Step
 from ..parallel import on_root
 from ..results import Regularization, Responses, Solution
+from .ticks import power_of_ten
 
 #: The legend names this many goals, those of the largest errors. The others are drawn in grey.
 NAMED_GOALS = 8
@@ -105,7 +106,13 @@ def _finish(axes: Axes) -> None:
     drawn = any(np.isfinite(line.get_ydata()).any() for line in axes.lines)
     axes.set(xscale="log" if drawn else "linear", yscale="log" if drawn else "linear")
     axes.set(xlabel="unknowns", ylabel="estimated error", title="convergence")
-    if drawn and (decades := np.ptp(np.log10(axes.get_xlim()))) < 2:
+    if not drawn:
+        return
+    for axis in (axes.xaxis, axes.yaxis):
+        if np.ptp(np.log10(axis.get_view_interval())) >= 2:
+            axis.set_major_formatter(power_of_ten)
+            axis.set_minor_formatter(NullFormatter())
+    if (decades := np.ptp(np.log10(axes.get_xlim()))) < 2:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 0.8 else MaxNLocator(5, integer=True))
         axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.xaxis.set_minor_formatter(NullFormatter())

@@ -56,7 +56,7 @@ def plot_overview(result: Regularization | Solution, *, plane: Plane | None = No
     for_goals = isinstance(result, Solution) and result.goals
     window = None if for_goals else window_around(regularization.function, plane)
     style = _wide_colours(regularization.function) if for_goals else {}
-    figure = on_root(comm, lambda: plt.subplots(2, 2, figsize=(10, 8.4), layout="constrained")[0])
+    figure = on_root(comm, _four_panels)
     panels: list[Any] = figure.axes if figure else [None] * 4
 
     def finish() -> None:
@@ -77,6 +77,20 @@ def plot_overview(result: Regularization | Solution, *, plane: Plane | None = No
             plt.close(figure)
         raise
     return figure
+
+
+def _four_panels() -> Figure:
+    """Make a figure of two by two panels, with room for map coordinates on their left and a colour bar on their right.
+
+    The margins are fixed, in units of the font's size. To fit them to the labels, matplotlib would lay out all text
+    three times over, which takes longer than a small run.
+    """
+    em = plt.rcParams["font.size"] / 72
+    side, (left, right, bottom, top) = 3.5, em * np.array([7.5, 7.5, 4, 3])
+    width, height = 2 * (left + side + right), 2 * (bottom + side + top)
+    margins = {"left": left / width, "right": 1 - right / width, "bottom": bottom / height, "top": 1 - top / height}
+    gaps = {"wspace": (left + right) / side, "hspace": (bottom + top) / side}
+    return plt.subplots(2, 2, figsize=(width, height), layout="none", gridspec_kw=margins | gaps)[0]
 
 
 def _wide_colours(f_n: fd.Function) -> dict[str, Any]:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from pyadjoint import AdjFloat, no_annotations
-from scipy.interpolate import PPoly
 
 from ...cells.mapped import AnyCells
 from ...cells.nodes import sum_by
@@ -74,6 +73,9 @@ class Curve:
         starts, coefficients = map(np.concatenate, zip(*panels, strict=True))
         order = starts.argsort()
         self.breaks = np.append(starts[order], 1.0)
+        # This import takes a third of a second, which runs without curves are spared.
+        from scipy.interpolate import PPoly
+
         self.position = PPoly(coefficients[order].transpose(1, 0, 2), self.breaks)
         self.velocity = self.position.derivative()
 
