@@ -9,7 +9,6 @@ import itertools
 import json
 import pstats
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -34,7 +33,8 @@ from benchmarks import (
     whole_runs,
 )
 from benchmarks.goal_constants import goal_constants
-from benchmarks.processes import child, empty_caches, ngsolve
+from benchmarks.processes import child, ngsolve
+from benchmarks.start_to_exit import start_to_exit
 from firedrake_regularize.cells.attached import forget
 
 PARTS = Path(__file__).parent
@@ -115,16 +115,6 @@ def two_ranks() -> Rows:
     yield f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}"
 
 
-def first_command() -> Rows:
-    """The README's first command, from start to exit."""
-    yield "cold kernel cache", "warm"
-    with tempfile.TemporaryDirectory() as folder, empty_caches() as caches:
-        command = (sys.executable, "-m", "firedrake_regularize", *"--domain disk --point 0,0 --tol 0.02 --out".split())
-        yield tuple(
-            f"{timed(lambda out=out: child(*command, f'{folder}/{out}', **caches), 1)[0]:.1f} s" for out in "ab"
-        )
-
-
 def against_ngsolve() -> Rows:
     """The same projections in NGSolve, on one thread."""
     yield "work", "this package", "NGSolve", "difference in the peak of f_n"
@@ -196,7 +186,7 @@ def print_table(part: Callable[[], Rows]) -> None:
 def main() -> None:
     """Run the chosen parts, or all."""
     projections = against_baseline, large_projections, two_ranks, against_ngsolve, fast_paths.fast_paths
-    runs = first_command, against_practice, whole_runs.against_ngsolves_loop, where_the_time_goes
+    runs = start_to_exit, against_practice, whole_runs.against_ngsolves_loop, where_the_time_goes
     fixed = embedding.against_gaussians, embedding.moving_source, meshes.inf_sup_constants
     refining = ranks.distributed_refinement, ranks.against_firedrakes_refinement
     parallel = *refining, ranks.whole_run_on_two_ranks, ranks.memory_of_ranks

@@ -115,6 +115,20 @@ def test_a_solution_comes_with_its_contours_sources_and_goals():
     assert misses.max() < 0.5 and np.median(misses) < 0.1
 
 
+def test_the_overview_has_room_for_its_labels_in_map_coordinates():
+    mesh = unit_mesh(2, 3)
+    mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data * 3000 + [432100, 5712300]
+    well = fr.PointSource((433300, 5714000), -1e-6)
+    figure = fr.plot_overview(fr.regularize_then_solve(fr.EllipticProblem(), well, mesh))
+    boxes, bar = [axes.get_tightbbox() for axes in figure.axes], figure.axes[0].child_axes[0]
+    plain = str.maketrans("\u2212\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079", "--0123456789")
+    labels = [float(label.get_text().replace("10", "1e").translate(plain)) for label in bar.get_yticklabels()]
+    plt.close(figure)
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4
+    assert len(labels) > 2 and labels == approx(bar.get_yticks(), rel=1e-9, abs=0)
+
+
 def test_a_thin_slice_in_map_coordinates_is_readable():
     mesh = unit_mesh(3, 2)
     mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data * [6000, 5000, 60] + [5e5, 6e6, 0]

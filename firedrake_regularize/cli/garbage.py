@@ -1,7 +1,7 @@
 """Keeping Python's garbage collector away from objects that last as long as the command's process.
 
-Importing Firedrake makes a quarter of a million objects. The collector would search through them many times while they are
-made, and several times more when Python exits, which takes a quarter of the time of a small run.
+Importing Firedrake makes a quarter of a million objects. The collector would search through them many times while
+they are made, and several times more when Python exits, which takes a quarter of the time of a small run.
 """
 
 import gc
