@@ -1,4 +1,7 @@
-"""The sources. `base` declares their protocol, each kind has a module, and `loading` computes their loads."""
+"""The sources. `base` declares their protocol, each kind has a module, and `loading` computes their loads.
+
+`many` loads many sources in one pass, with its parts in `gathering`.
+"""
 
 from .base import Source
 from .current import CurrentSource

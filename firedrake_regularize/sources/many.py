@@ -2,69 +2,27 @@
 
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 from firedrake import MeshGeometry
 from mpi4py import MPI
 from pyadjoint import no_annotations
-from scipy.sparse import coo_array, csc_array, csr_array, hstack
+from scipy.sparse import csc_array, csr_array, hstack
 
 from ..cells.mapped import AnyCells
 from ..cells.nodes import Space
-from .base import NOT_FINITE, Source, check_finite, checked_load
-from .batch import Batch, Members, Table, is_plain, net_strengths
+from .base import NOT_FINITE, Source
 from .combination import Combination
-from .concentrated import DIFFERS_BETWEEN_RANKS, concentrated_parts
-from .dipole import DipoleSource
-from .generators import factorize
+from .concentrated import DIFFERS_BETWEEN_RANKS
+from .gathering.batch import Batch, Table, is_plain
+from .gathering.blame import Blame
+from .gathering.generators import factorize
+from .gathering.others import Others
+from .gathering.support import Support, united
 from .loading.pairing import mesh_of
 from .loading.sharing import with_other_ranks
-
-
-class Pieces(NamedTuple):
-    """Simplices of one dimension that each lie in one of this rank's cells. Each array has one row for each.
-
-    Attributes
-    ----------
-    places, cells
-        The index of the place that it is a piece of, and that of its cell.
-    corners
-        Its barycentric corners.
-    strengths
-        Its absolute strength, in a source whose strength at that place is one.
-    """
-
-    places: np.ndarray
-    cells: np.ndarray
-    corners: np.ndarray
-    strengths: np.ndarray
-
-
-class Support(NamedTuple):
-    """Where many sources are concentrated. A place that several of them share is cut once.
-
-    A place is a point, segment, triangle or ring, or the whole of a part that is not plain, such as a curve.
-
-    Attributes
-    ----------
-    pieces
-        The pieces of the places, by their dimension. All ranks have the same keys.
-    members
-        Which sources act at which places.
-    is_dipole
-        For each place, whether it holds dipoles.
-    derivatives
-        For each source, the number of derivatives that it takes of a test function: one if any part is a dipole.
-    """
-
-    pieces: dict[int, Pieces]
-    members: Members
-    is_dipole: np.ndarray
-    derivatives: np.ndarray
 
 
 class ManySources:
@@ -92,52 +50,47 @@ class ManySources:
 
     @no_annotations
     def __init__(self, sources: Sequence[Source], blame: Callable[[int, ValueError], ValueError]) -> None:
-        self.sources, self._blame = tuple(sources), blame
+        self.sources = tuple(sources)
+        self._blame = Blame(self.sources, blame)
         self._checksums = np.zeros(len(self), dtype=np.int64)
         tables: dict[Hashable, list[Table]] = defaultdict(list)
-        others: dict[int, tuple[Source, list[int], list[float]]] = {}
+        others: list[tuple[int, float, Source]] = []
         for index, source in enumerate(self.sources):
-            with self._blaming([index]):
+            with self._blame.on(index):
                 for number, (weight, part) in enumerate(_parts(source)):
-                    numbers = np.array([weight])
-                    if is_plain(part) and len((table := part._table())[0]):
-                        found = Table(index, number, part, table[0], weight * table[1])
-                        tables[found.kind].append(found)
-                        numbers = np.append(found.places, found.strengths)
+                    if is_plain(part):
+                        places, strengths = part._table()
+                        table = Table(index, number, part, places, weight * strengths)
+                        tables[table.kind].append(table)
+                        data = table.places.tobytes() + table.strengths.tobytes()
                     else:
-                        _, users, weights = others.setdefault(id(part), (part, [], []))
-                        users.append(index)
-                        weights.append(weight)
-                    self._checksums[index] = zlib.crc32(
-                        type(part).__name__.encode() + numbers.tobytes(), self._checksums[index]
-                    )
+                        others.append((index, weight, part))
+                        data = weight.hex().encode()
+                    self._checksums[index] = zlib.crc32(type(part).__name__.encode() + data, self._checksums[index])
+        self._groups: list[Batch | Others] = [Batch(group, self._blame) for group in tables.values()]
+        if others:
+            self._groups.append(Others(others, self._blame))
 
-        self._batches = [Batch(group, len(self)) for group in tables.values()]
-        self._others = [_Other(part, users, weights, len(self)) for part, users, weights in others.values()]
-        # The columns of these matrices are the units of each batch, and then the other parts.
-        matrices = [batch.matrix for batch in self._batches] + [other.matrix for other in self._others]
-        self._starts = np.cumsum([0, *(matrix.shape[1] for matrix in matrices)])
-        matrix = hstack([csr_array((len(self), 0)), *matrices], format="csr")
+        # Each source is a row of this matrix, whose columns are the units of one group after another.
+        matrix = hstack([csr_array((len(self), 0)), *(group.matrix for group in self._groups)], format="csr")
         if len(overflowing := matrix.tocoo().row[~np.isfinite(matrix.data)]):
             raise blame(int(overflowing[0]), ValueError(NOT_FINITE))
-        self.weights, self._generators = factorize(matrix)
-        self._shares = self._generators.T.tocsr()
+        self.weights, generators = factorize(matrix)
+        starts = np.cumsum([0, *(group.matrix.shape[1] for group in self._groups)])
+        # For each group, the strengths of its units in the generators, as [generator, unit] and the other way round.
+        self._generators = [generators[:, start:stop] for start, stop in pairwise(starts)]
+        self._shares = [strengths.T.tocsr() for strengths in self._generators]
 
     def __len__(self) -> int:
         return len(self.sources)
 
     def generator(self, k: int) -> Source:
         """Give one generator as a source."""
-        span = slice(*self._generators.indptr[k : k + 2])
-        columns, strengths = self._generators.indices[span], self._generators.data[span]
-        blocks = np.searchsorted(self._starts, columns, side="right") - 1
-        terms: list[tuple[float, Source]] = []
-        for block in np.unique(blocks):
-            units, values = columns[blocks == block] - self._starts[block], strengths[blocks == block]
-            if block < len(self._batches):
-                terms.append((1.0, self._batches[block].combined(units, values)))
-            else:
-                terms.append((float(values[0]), self._others[block - len(self._batches)].part))
+        terms = []
+        for group, strengths in zip(self._groups, self._generators, strict=True):
+            start, stop = strengths.indptr[k : k + 2]
+            if stop > start:
+                terms += group.terms(strengths.indices[start:stop], strengths.data[start:stop])
         return terms[0][1] if len(terms) == 1 and terms[0][0] == 1 else Combination(terms)
 
     def value_shapes(self, mesh: MeshGeometry) -> list[tuple[int, ...]]:
@@ -147,7 +100,7 @@ class ManySources:
             for source in self.sources:
                 shapes.append(source.value_shape(mesh))
         except ValueError as error:
-            raise self._blame(len(shapes), error) from error
+            raise self._blame.error_for(len(shapes), error) from error
         return shapes
 
     @no_annotations
@@ -157,68 +110,23 @@ class ManySources:
         Unknown ``node * V.block_size + component`` is one component at one node.
         """
         self._check_same_on_all_ranks(mesh_of(V).comm)
-        alone, blocks = partial(checked_load, space=V), V.block_size
-        found = [coo_array((V.node_set.total_size * blocks, self.weights.shape[1]))]
-        for block, batch in enumerate(self._batches):
-            with self._blaming(batch.users, alone):
-                pairing = batch.first_units._pairing(V)
-                outside = batch.users_outside(pairing.cells)
-            with self._blaming(outside if len(outside) else batch.users, alone):
-                loads = batch.loads(pairing)
-            found.append(pairing.sparse_loads(loads @ self._shares[self._starts[block] : self._starts[block + 1]]))
-        for column, other in zip(self._starts[len(self._batches) :], self._others, strict=False):
-            with self._blaming(other.users):
-                nodes, values = other.part.sparse_load(V)
-                check_finite(V.comm, values)
-            rows = (nodes[:, None] * blocks + np.arange(blocks)).ravel()
-            load = csc_array((values.ravel(), rows, [0, len(rows)]), shape=(found[0].shape[0], 1))
-            load.sum_duplicates()
-            found.append((load @ self._shares[[column]].tocsc()).tocoo())
-
-        rows, columns, values = map(np.concatenate, zip(*((a.row, a.col, a.data) for a in found), strict=True))
+        blocks, owned = V.block_size, V.node_set.size
+        shape = owned * blocks, self.weights.shape[1]
+        if not self._groups:
+            return csc_array(shape)
+        found = [group.loads(V, shares) for group, shares in zip(self._groups, self._shares, strict=True)]
+        rows, columns, values = map(
+            np.concatenate, zip(*((part.row, part.col, part.data) for part in found), strict=True)
+        )
         nodes, components, columns, values = with_other_ranks(V, *np.divmod(rows, blocks), columns, values)
-        owned = nodes < V.node_set.size
-        rows = nodes * blocks + components
-        shape = V.node_set.size * blocks, self.weights.shape[1]
-        return csc_array((values[owned], (rows[owned], columns[owned])), shape=shape)
+        rows, mine = nodes * blocks + components, nodes < owned
+        return csc_array((values[mine], (rows[mine], columns[mine])), shape=shape)
 
     @no_annotations
     def pieces(self, cells: AnyCells) -> Support:
         """Cut the points, lines and surfaces of all sources into pieces that each lie in one cell. Collective."""
         self._check_same_on_all_ranks(cells.comm)
-        none = np.empty(0, dtype=int)
-        pieces, members = defaultdict(list), [Members(none, none, none, np.empty(0))]
-        is_dipole: list[bool] = []
-        derivatives = np.zeros(len(self), dtype=int)
-
-        def alone(source: Source) -> object:
-            return [part.pieces(cells) for _, part in concentrated_parts(source)]
-
-        for batch in self._batches:
-            with self._blaming(batch.users, alone):
-                found = Pieces(len(is_dipole) + batch.places_of_pieces(cells), *batch.first_units.pieces(cells))
-            pieces[found.corners.shape[1] - 1].append(found)
-            members.append(batch.members._replace(places=len(is_dipole) + batch.members.places))
-            is_dipole += [isinstance(batch.first_units, DipoleSource)] * len(batch.places)
-            derivatives[batch.members.sources] |= is_dipole[-1]
-        number = max(int(rows.parts.max(initial=0)) for rows in members)
-        for other in self._others:
-            users, weights = other.matrix.nonzero()[0], np.abs(other.matrix.data)
-            with self._blaming(other.users):
-                derivatives[users] |= (other.part.codimension(cells.mesh) or 0) > cells.mesh.geometric_dimension
-                parts = [
-                    (factor, part, part.pieces(cells)) for factor, part in concentrated_parts(other.part) if factor
-                ]
-            for factor, part, (owners, corners, strengths) in parts:
-                number, place = number + 1, len(is_dipole)
-                pieces[corners.shape[1] - 1].append(Pieces(np.full(len(owners), place), owners, corners, strengths))
-                members.append(
-                    Members(users, np.full(len(users), number), np.full(len(users), place), abs(factor) * weights)
-                )
-                is_dipole.append(isinstance(part, DipoleSource))
-        joined = {dim: Pieces(*map(np.concatenate, zip(*rows, strict=True))) for dim, rows in pieces.items()}
-        every = Members(*map(np.concatenate, zip(*members, strict=True)))
-        return Support(joined, every, np.array(is_dipole, dtype=bool), derivatives)
+        return united(support for group in self._groups for support in group.supports(cells))
 
     def _check_same_on_all_ranks(self, comm: MPI.Comm) -> None:
         """Refuse sources that differ between the ranks, which would otherwise wait for each other in vain."""
@@ -227,31 +135,7 @@ class ManySources:
             if len(set(map(len, checksums))) > 1:
                 raise ValueError("The number of sources differs between MPI ranks. Give every rank all of them.")
             if len(different := np.flatnonzero(np.ptp(checksums, axis=0))):
-                raise self._blame(int(different[0]), ValueError(DIFFERS_BETWEEN_RANKS))
-
-    @contextmanager
-    def _blaming(self, suspects: Iterable[int], alone: Callable[[Source], object] | None = None) -> Iterator[None]:
-        """Lay an error at the door of one of some sources.
-
-        That is the first for which ``alone(source)`` fails too, and its own error is then raised. Otherwise it is the
-        first of all.
-        """
-        try:
-            yield
-        except ValueError as error:
-            indices = [int(index) for index in suspects]
-            for index in indices if alone else ():
-                with self._blaming([index]):
-                    alone(self.sources[index])  # type: ignore[misc]
-            raise self._blame(indices[0], error) from error
-
-
-class _Other:
-    """A part that is not plain, with the sources that hold it and its weight in each, ``matrix[source, 0]``."""
-
-    def __init__(self, part: Source, users: list[int], weights: list[float], count: int) -> None:
-        self.part, self.users = part, users
-        self.matrix = net_strengths(np.array(weights), np.array(users), np.zeros(len(users), dtype=int), (count, 1))
+                raise self._blame.error_for(int(different[0]), ValueError(DIFFERS_BETWEEN_RANKS))
 
 
 def _parts(source: Source) -> Iterator[tuple[float, Source]]:

@@ -70,11 +70,55 @@ def test_two_points_have_the_excess_of_the_formula_and_their_gap(dim, dipoles):
     assert (cells.barycentric(found.gaps.cells, found.gaps.points[:, None]) > 0).all()
 
 
+class Wrapped(fr.Source):
+    def __init__(self, inner):
+        self.inner = inner
+
+    def load(self, V):
+        return self.inner.load(V)
+
+    def codimension(self, mesh):
+        return self.inner.codimension(mesh)
+
+    def concentrated_on(self):
+        return self.inner
+
+
+def test_a_users_source_counts_where_it_says_that_it_is():
+    cells, goals = cells_of(unit_mesh(2, 4)), assorted(2, 2)[:1]
+    sources = assorted(2, 1)
+    pairs = [(i, 0) for i in range(len(sources))]
+    plain, wrapped = (
+        near_singular(some, goals, pairs, cells) for some in (sources, [-3 * Wrapped(s) for s in sources])
+    )
+    assert wrapped.excess.toarray() == approx(plain.excess.toarray()) and by_position(cells, plain.excess).any()
+
+
 def test_a_part_is_not_averaged_away_by_a_stronger_one():
     cells, goal = cells_of(unit_mesh(2, 2)), fr.PointSource((0.3, 0.1))
     weak, strong = fr.PointSource((0.301, 0.1)), fr.PointSource((0.4, 0.1), 1e6)
     excess = near_singular([weak, strong, weak + strong], [goal], [(0, 0), (1, 0), (2, 0)], cells).excess.toarray()
     assert excess[2] == approx(np.maximum(excess[0], excess[1]))
+
+
+def test_a_point_has_a_gap_to_a_ring_or_a_line_but_not_to_a_line_that_it_lies_on():
+    cells, point = cells_of(unit_mesh(2, 2)), fr.PointSource((0.3, 0.1))
+    others = [fr.RingSource((0.3, 0.1), 1e-3), fr.LineSource([(0.29, 0.11), (0.31, 0.11)])]
+    others.append(fr.LineSource([(0.29, 0.1), (0.31, 0.1)]))
+    pairs = np.array([(0, 0), (0, 1), (0, 2)])
+    # The effective distance to a segment adds a quarter of its length. A ring is 16 chords.
+    expected = [1e-3 * (np.cos(np.pi / 16) + np.sin(np.pi / 16) / 2), 0.015]
+    for found in near_singular([point], others, pairs, cells), near_singular(others, [point], pairs[:, ::-1], cells):
+        assert gathered(cells, found.gaps.pairs).tolist() == [0, 1]
+        assert gathered(cells, found.gaps.distances) == approx(expected)
+
+
+def test_a_rank_may_have_no_cells():
+    cells = cells_of(unit_mesh(1, 2))
+    sources, goals = [fr.PointSource(0.2), fr.VolumeSource(1)], [fr.PointSource(0.21), fr.LineSource([[0.1], [0.9]])]
+    found = near_singular(sources, goals, [(0, 0), (0, 1), (1, 0)], cells)
+    assert by_position(cells, found.excess).any(axis=0).tolist() == [True, True, False]
+    assert gathered(cells, found.gaps.distances[found.gaps.pairs == 0]) == approx([0.01, 0.01])
 
 
 def test_only_the_given_pairs_can_be_infinite():

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...sources.batch import Members
+from ...sources.gathering.support import Members
 
 
 class Encounters(NamedTuple):
@@ -30,11 +30,10 @@ class Encounters(NamedTuple):
 def encounters(sources: Members, goals: Members, pairs: np.ndarray, links: np.ndarray) -> Encounters:
     """Match pairs, which are rows (source, goal), with links, which are rows (a source's place, a goal's place)."""
     # Each pair is expanded into the places of one of its sides. A river may have thousands, so take the cheaper side.
-    sides = sources, goals
-    linked = [np.flatnonzero(np.isin(side.places, places)) for side, places in zip(sides, links.T, strict=True)]
-    costs = [
-        np.bincount(sides[i].sources[linked[i]], minlength=pairs[:, i].max() + 1)[pairs[:, i]].sum() for i in (0, 1)
-    ]
+    sides, linked, costs = (sources, goals), [], []
+    for side, places, indices in zip(sides, links.T, pairs.T, strict=True):
+        linked.append(np.flatnonzero(np.isin(side.places, places)))
+        costs.append(np.bincount(side.sources[linked[-1]], minlength=indices.max() + 1)[indices].sum())
     one = int(costs[1] < costs[0])
     other, stride = 1 - one, links[:, one].max(initial=0) + 1
 
@@ -53,10 +52,12 @@ def encounters(sources: Members, goals: Members, pairs: np.ndarray, links: np.nd
 
 def join(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """List all i and j for which ``first[i] == second[j]``."""
+    if not len(second):
+        return np.empty(0, dtype=int), np.empty(0, dtype=int)
     order = np.argsort(second, kind="stable")
-    ordered = second[order]
-    starts = np.searchsorted(ordered, first)
-    counts = np.searchsorted(ordered, first, side="right") - starts
+    keys, starts, counts = np.unique(second[order], return_index=True, return_counts=True)
+    found = np.searchsorted(keys[:-1], first)
+    starts, counts = starts[found], counts[found] * (keys[found] == first)
     i = np.arange(len(first)).repeat(counts)
     return i, order[np.arange(len(i)) + (starts + counts - counts.cumsum())[i]]
 

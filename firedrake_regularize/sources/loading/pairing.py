@@ -112,7 +112,7 @@ class Pairing:
         """Put each entry into one of ``count`` columns of a sparse matrix. Its rows are this rank's unknowns."""
         (nodes, values), blocks = entries, self.space.block_size
         rows = nodes[:, None] * blocks + np.arange(blocks)
-        shape = self.zero_matrix(count).shape
+        shape = self.space.node_set.total_size * blocks, count
         return coo_array((values.ravel(), (rows.ravel(), columns.repeat(blocks))), shape=shape).tocsr()
 
     def zero_matrix(self, count: int) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
-from scipy.sparse import coo_array, csc_array, csr_array, hstack
+from scipy.sparse import coo_array, csr_array
 
 from ...cells.attached import Attached
 from ...cells.basis import MAX_EXTRA_DEGREE, basis_of, check_has_values, degree_of, has_reference_basis
@@ -116,14 +116,17 @@ class SampledPairing(Pairing):
         return sparse_entries(self.assemble(entries))
 
     def sparse_loads(self, matrix: csr_array) -> coo_array:
-        blocks, by_columns = self.space.block_size, matrix.tocsc()
-        loads = [csc_array((self._target.node_set.total_size * self._target.block_size, 1))] * matrix.shape[1]
+        # Firedrake applies its basis to a whole Cofunction, so here each column costs a pass over the mesh.
+        by_columns, size = matrix.tocsc(), self._target.node_set.total_size * self._target.block_size
+        rows, columns, values = [np.empty(0, dtype=int)], [np.empty(0, dtype=int)], [np.empty(0)]
         for column in np.flatnonzero(reduce(self.cells.comm, np.diff(by_columns.indptr))):
-            weights = by_columns[:, [column]].toarray().reshape(-1, blocks)
+            weights = by_columns[:, [column]].toarray().reshape(-1, self.space.block_size)
             load = self.assemble((np.arange(len(weights)), weights)).dat.data_ro.ravel()
-            rows = np.flatnonzero(load)
-            loads[column] = csc_array((load[rows], rows, [0, len(rows)]), shape=loads[column].shape)
-        return hstack([csc_array((self._target.node_set.total_size * self._target.block_size, 0)), *loads]).tocoo()
+            rows.append(np.flatnonzero(load))
+            columns.append(np.full(len(rows[-1]), column))
+            values.append(load[rows[-1]])
+        where = np.concatenate(rows), np.concatenate(columns)
+        return coo_array((np.concatenate(values), where), shape=(size, matrix.shape[1]))
 
     def assemble(self, entries: Entries) -> fd.Cofunction:
         load = fd.assemble(fd.interpolate(self._one * fd.TestFunction(self._tests), super().assemble(entries)))

@@ -8,6 +8,14 @@ from scipy.sparse.csgraph import connected_components
 ROUNDING = 16 * np.finfo(float).eps
 
 
+def net_strengths(strengths: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
+    """Add up strengths in a sparse matrix. Sums that are zero but for rounding, as 0.1 + 0.2 - 0.3 is, are left out."""
+    keys, entries = np.unique(rows * shape[1] + columns, return_inverse=True)
+    sums, sizes = (np.bincount(entries, values, len(keys)) for values in (strengths, np.abs(strengths)))
+    left = (np.abs(sums) > ROUNDING * sizes) | ~np.isfinite(sums)
+    return csr_array((sums[left], np.divmod(keys[left], shape[1])), shape=shape)
+
+
 def factorize(matrix: csr_array) -> tuple[csr_array, csr_array]:
     """Give ``weights`` and ``generators`` whose product is the matrix, with no more generators than it has rows.
 

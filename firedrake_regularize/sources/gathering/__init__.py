@@ -1,0 +1,1 @@
+"""The parts of `ManySources`: gathering many sources by kind, and choosing their generators."""
