@@ -6,6 +6,7 @@ the fewest cells (as in Zienkiewicz and Zhu, Int. J. Numer. Meth. Engng 24, 1987
 mesh. The error is then estimated on it as on any other, so a poor prediction costs time and never accuracy.
 """
 
+from itertools import chain
 from typing import NamedTuple
 
 import firedrake as fd
@@ -14,10 +15,8 @@ from mpi4py import MPI
 
 from ..cells.basis import degree_of
 from ..cells.cells import Cells, Tiling, cells_of
-from ..cells.locate import find
 from ..cells.nodes import Nodes, cell_function
 from ..cells.search import kd_tree
-from ..cells.simplices import edge_lengths
 from ..meshes.geometry import geometry_of
 from ..parallel import anywhere, lp_norm, reduce, total
 from ..refinement.protocol import CellSelector
@@ -30,10 +29,14 @@ from .marking import Doerfler
 #: A step aims to divide the error of a solution by at most this, so that a far tolerance still gives a graded mesh.
 #: A greater factor saves no more steps. `scripts/benchmark.py constants` counts them, and their unknowns.
 REACH = 8
-#: A step of stage one refines at most this many levels towards a point.
-MAX_LEVELS = 8
-#: Each such level adds about this many cells, in 1D, 2D and 3D.
-CELLS_A_LEVEL = (1, 30, 1500)
+#: A step of stage one refines at most this many levels towards a point, in 1D, 2D and 3D. In 1D more would save
+#: nothing, since a step costs so little.
+MAX_LEVELS = (8, 20, 20)
+#: It goes up to this many levels further than predicted. The error depends much on where in its cell a point lies, and
+#: a level costs far less than another step would.
+SPARE_LEVELS = 3
+#: Each such level adds up to about this many cells.
+CELLS_A_LEVEL = (1, 30, 800)
 #: A run for goals that needs more than ``max_dofs`` ends once the unknowns that it may still add are fewer than this
 #: fraction of those that it has. Another step would cost a whole solve, and hardly lower the error.
 LEAST_ROOM = 0.1
@@ -57,11 +60,9 @@ def refine_towards_points(loop: Loop, state: State, tolerance: float, source: So
     others = lp_norm(cells.comm, indicators * ~near, p)
     aim = max(tolerance, others / REACH) / np.count_nonzero(errors) ** (1 / p)
     levels = np.log2((errors / aim).clip(min=1)) / rate * points.marked
-    # The error also depends much on where in its cell a point lies, so some levels are added to be safe. They cost
-    # less than another step would, except in 3D.
-    levels += levels.clip(max=0.5 if cells.dim == 3 else 1.5)
+    levels += levels.clip(max=SPARE_LEVELS)
     # New vertices reach a curved boundary only after all levels, and that move must not crush the cells beside it.
-    levels = np.minimum(levels, np.where(points.at_curved_boundary, 2, MAX_LEVELS)).round()
+    levels = np.minimum(levels, np.where(points.at_curved_boundary, 2, MAX_LEVELS[cells.dim - 1])).round()
     growth = 1 + CELLS_A_LEVEL[cells.dim - 1] * levels.sum() / total(cells.comm, len(cells))
     if not levels.any() or loop.too_large(state, state.mesh, 2 * growth):
         return loop.refine(state.mesh, marks)
@@ -109,10 +110,15 @@ def _holding(points: np.ndarray, smallest: np.ndarray, rounding: float) -> CellS
 
     def select(corners: np.ndarray) -> np.ndarray:
         dim, flags = corners.shape[2], np.zeros(len(corners), dtype=bool)
-        close = np.flatnonzero(tree.query(corners.mean(axis=1))[0] <= edge_lengths(corners).max(axis=1))
+        centres = corners.mean(axis=1)
+        radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1) + 8 * rounding
+        close = np.flatnonzero(tree.query(centres)[0] <= radii)
         some = Tiling(corners[close].reshape(-1, dim), np.arange(len(close) * (dim + 1)).reshape(-1, dim + 1))
-        hits = find(some, points, 4 * rounding)
-        flags[close[hits.cells[some.volumes[hits.cells] ** (1 / dim) > smallest[hits.points]]]] = True
+        # Each of these cells is paired with the points in the ball around it.
+        in_balls = tree.query_ball_point(centres[close], radii[close])
+        cells, which = np.arange(len(close)).repeat(list(map(len, in_balls))), np.fromiter(chain(*in_balls), int)
+        beyond = (-some.barycentric(cells, points[which, None])[:, 0] * some.heights(cells)).max(axis=1)
+        flags[close[cells[(beyond <= 4 * rounding) & (some.volumes[cells] ** (1 / dim) > smallest[which])]]] = True
         return flags
 
     return select

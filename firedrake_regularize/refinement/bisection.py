@@ -7,13 +7,14 @@ from typing import Any
 import firedrake as fd
 import netgen.meshing
 import numpy as np
+from mpi4py import MPI
 
 from ..cells.cells import cells_of
 from ..meshes.arrays import MeshArrays, Simplices, gather, gather_rows
 from ..parallel import anywhere, on_root
 from .balance import balance
-from .longest_edges import halve, shear
-from .part import part_of, reordered
+from .longest_edges import cut_selected, halve, shear
+from .part import arrays_from_part, part_from_arrays, part_of, reordered
 from .protocol import CellSelector, Refiner
 from .refined_mesh import refined_mesh_from_arrays, refined_mesh_from_parts
 
@@ -62,6 +63,7 @@ class BisectionRefiner(ABC):
         select
             ``select(corners)`` is given the coordinates ``[cell, corner, axis]`` of some cells, and returns a flag
             for each that is to be refined further. It must not communicate, and must in the end flag none.
+            A flagged tetrahedron is cut just once, at its longest edge, before ``select`` is asked again.
         choose
             Another name for ``select``.
 
@@ -119,8 +121,8 @@ class NetgenRefiner(BisectionRefiner):
 
         def refine() -> MeshArrays:
             made = bisect(arrays, levels, frame)
-            while select and (flags := select(made.points[made.cells.vertices])).any():
-                made = bisect(made, 1 * flags, frame)
+            if select:  # Netgen cannot cut a tetrahedron just once.
+                made = arrays_from_part(cut_selected(part_from_arrays(made, MPI.COMM_SELF), select, frame))
             return made
 
         # The other ranks pass on their empty arrays.
@@ -154,9 +156,10 @@ class PlexRefiner(BisectionRefiner):
             part, levels = balance(part, levels, np.where(levels > 0, 2 ** part.points.shape[1], 1), slack=0.5)
             part, parents = halve(part, levels > 0, frame)
             levels = levels[parents] - 1
-            if select:
-                levels = np.maximum(levels, select(part.points[part.vertices]))
-        part, _ = balance(part, levels, np.ones(len(levels), dtype=int), slack=0.02)
+        if select:
+            part = cut_selected(part, select, frame)
+        equal = np.ones(len(part.vertices), dtype=int)
+        part, _ = balance(part, equal, equal, slack=0.02)
         return refined_mesh_from_parts(mesh, reordered(part)[0])
 
 

@@ -1,19 +1,23 @@
 """Longest-edge bisection of a distributed mesh, after Plaza and Carey, Appl. Numer. Math. 32, 2000.
 
-First the edges to halve are chosen: all those of the marked cells, and the longest edge of every triangle and
+First the edges to halve are chosen: those of the marked cells, and the longest edge of every triangle and
 tetrahedron that has a chosen one. Then each cell is cut at its chosen edges, the longest first. Two cells thus cut
 their common facet alike, whichever ranks they are on, and only the choice of edges needs messages.
 """
 
 from dataclasses import replace
+from functools import reduce
 from itertools import combinations
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
 
 from ..parallel import anywhere
+from .balance import balance
 from .exchange import Rendezvous
 from .part import MeshPart
+from .protocol import CellSelector
 
 
 def shear(dim: int) -> np.ndarray:
@@ -32,8 +36,6 @@ class Edges:
         The two corners of each edge of the reference cell.
     of_cells
         Each cell's edges, in the order of ``pairs``.
-    cells
-        A sparse matrix whose row for an edge flags the cells that have it.
     """
 
     def __init__(self, part: MeshPart, frame: np.ndarray) -> None:
@@ -47,9 +49,30 @@ class Edges:
         places = np.empty(len(order), dtype=np.int32)
         places[order] = np.arange(len(order))
         self.ends, self.of_cells = ends[order], places[which].reshape(first.shape)
-        starts = np.arange(0, first.size + 1, len(self.pairs))
-        flags = np.ones(first.size, dtype=bool)
-        self.cells = sparse.csc_array((flags, self.of_cells.ravel(), starts), shape=(len(ends), len(cells))).tocsr()
+        # The graph that leads from each edge to the longest one of each of its triangles and tetrahedra, by rows.
+        members = _edges_of_simplices(self.pairs)
+        longest = np.column_stack([reduce(np.maximum, self.of_cells.T[some]) for some in members]).ravel()
+        listed = self.of_cells[:, np.concatenate(members)].ravel()
+        starts = np.append(0, np.tile(list(map(len, members)), len(cells)).cumsum())
+        incidence = sparse.csc_array((np.ones(len(listed), bool), listed, starts), (len(ends), len(longest))).tocsr()
+        self._starts, self._forced = incidence.indptr, longest[incidence.indices]
+
+    def closure(self, chosen: np.ndarray) -> np.ndarray:
+        """Flag the edges that are ``chosen``, and the longest edge of each triangle and cell that has a flagged one."""
+        # The search starts from one further node of the graph, which leads to all chosen edges.
+        count, targets = len(chosen), np.append(self._forced, np.flatnonzero(chosen)).astype(np.int32)
+        starts = np.append(self._starts, len(targets)).astype(np.int32)
+        graph = sparse.csr_array((np.ones(len(targets)), targets, starts), (count + 1, count + 1))
+        flags = np.zeros(count, dtype=bool)
+        flags[breadth_first_order(graph, count, return_predecessors=False)[1:]] = True
+        return flags
+
+
+def _edges_of_simplices(pairs: np.ndarray) -> list[list[int]]:
+    """For a reference cell and each of its triangles, list the rows of ``pairs`` that are its edges."""
+    corners = range(int(pairs.max()) + 1)
+    simplices = [corners, *(combinations(corners, 3) if len(corners) > 3 else ())]
+    return [[k for k, pair in enumerate(pairs.tolist()) if set(pair) <= set(simplex)] for simplex in simplices]
 
 
 def _by_length(starts: np.ndarray, ends: np.ndarray, frame: np.ndarray) -> np.ndarray:
@@ -65,14 +88,37 @@ def _by_length(starts: np.ndarray, ends: np.ndarray, frame: np.ndarray) -> np.nd
 def halve(part: MeshPart, marked: np.ndarray, frame: np.ndarray) -> tuple[MeshPart, np.ndarray]:
     """Halve the size of the marked cells, and cut others as needed. Also give each new cell's parent. Collective."""
     edges = Edges(part, frame)
+    return _split(part, edges, edges.of_cells[marked])
+
+
+def cut_selected(part: MeshPart, select: CellSelector, frame: np.ndarray) -> MeshPart:
+    """Refine the cells that ``select`` flags, until it flags none. Collective.
+
+    A tetrahedron is cut at its longest edge alone. To halve all six would make up to eight times as many cells, if the
+    place that is being approached is a vertex or lies on an edge. Triangles are few in either case, and
+    halving all their edges takes half the passes.
+    """
+    flags = select(part.points[part.vertices])
+    while anywhere(part.comm, flags):
+        part, flags = balance(part, np.asarray(flags, dtype=int), 1 + flags, slack=0.5)
+        edges = Edges(part, frame)
+        wanted = edges.of_cells[flags > 0]
+        part, parents = _split(part, edges, wanted.max(axis=1) if len(frame) == 3 else wanted)
+        # A cell that was left whole has not been flagged, and need not be asked about again.
+        new, flags = np.bincount(parents)[parents] > 1, np.zeros(len(parents), dtype=bool)
+        flags[new] = select(part.points[part.vertices[new]])
+    return part
+
+
+def _split(part: MeshPart, edges: Edges, wanted: np.ndarray) -> tuple[MeshPart, np.ndarray]:
+    """Halve the edges that are ``wanted``, and others as needed. Also give each new cell's parent. Collective."""
     common = np.flatnonzero(part.shared[edges.ends].all(axis=1))
     rendezvous = Rendezvous(part.comm, np.sort(part.numbers[edges.ends[common]], axis=1))
     chosen = np.zeros(len(edges.ends), dtype=bool)
-    chosen[edges.of_cells[marked]] = True
-    fresh = np.flatnonzero(chosen)
+    chosen[wanted] = True
     # An edge that another rank chooses may force further choices here, so this repeats until no rank adds an edge.
     while True:
-        _close(edges, chosen, fresh)
+        chosen = edges.closure(chosen)
         fresh = common[rendezvous.combine(chosen[common]) > chosen[common]]
         if not anywhere(part.comm, len(fresh)):
             break
@@ -93,21 +139,6 @@ def halve(part: MeshPart, marked: np.ndarray, frame: np.ndarray) -> tuple[MeshPa
     return replace(part, points=points, numbers=numbers, vertices=vertices, kinds=kinds), parents
 
 
-def _close(edges: Edges, chosen: np.ndarray, fresh: np.ndarray) -> None:
-    """Add to ``chosen`` the longest edge of each triangle and cell that has a chosen one. ``fresh`` are the newest."""
-    corners = int(edges.pairs.max()) + 1
-    simplices = [simplex for size in range(3, corners + 1) for simplex in combinations(range(corners), size)]
-    # For each triangle of a cell, and for a tetrahedron itself, the columns of `of_cells` that are its edges.
-    columns = [[k for k, pair in enumerate(edges.pairs.tolist()) if set(pair) <= set(some)] for some in simplices]
-    while len(fresh) and columns:
-        near, added = edges.of_cells[np.unique(edges.cells[fresh].indices)], []
-        for own in (near[:, some] for some in columns):
-            longest = own[chosen[own].any(axis=1)].max(axis=1)
-            added.append(longest[~chosen[longest]])
-            chosen[longest] = True
-        fresh = np.concatenate(added)
-
-
 def _cut(
     vertices: np.ndarray, kinds: np.ndarray, midpoints: np.ndarray, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -119,7 +150,7 @@ def _cut(
     touching = (pairs == np.arange(vertices.shape[1])[:, None, None]).any(axis=2)
     parents, done = np.arange(len(vertices)), []
     while True:
-        whole = midpoints.max(axis=1) < 0
+        whole = reduce(np.maximum, midpoints.T) < 0
         done.append((vertices[whole], kinds[whole], parents[whole]))
         if whole.all():
             break

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..cells.cells import Cells, stratum
-from ..meshes.arrays import MeshArrays, vertex_numbers
+from ..meshes.arrays import MeshArrays, Simplices, vertex_numbers
 from ..meshes.labels import CELL_LABEL, FACET_LABEL, label_ids
 from .exchange import Rendezvous, Route, unique_rows
 
@@ -108,11 +108,31 @@ def part_from_arrays(arrays: MeshArrays, comm: MPI.Comm) -> MeshPart:
     )
 
 
+def arrays_from_part(part: MeshPart) -> MeshArrays:
+    """Give the arrays of a part that is a whole mesh. This undoes `part_from_arrays`."""
+
+    def simplices(vertices: np.ndarray, kinds: np.ndarray) -> Simplices:
+        present, kinds = np.unique(kinds, return_inverse=True)
+        return Simplices(vertices, kinds, [part.ids[kind] for kind in present])
+
+    owners, opposite = np.nonzero(part.kinds[:, :-1])
+    facets = np.sort(_facet_vertices(part.vertices, owners, opposite), axis=1)
+    once = unique_rows(facets)[0]  # An interior facet is seen from both of its cells.
+    cells = simplices(part.vertices, part.kinds[:, -1])
+    return MeshArrays(part.points, cells, simplices(facets[once], part.kinds[owners, opposite][once]))
+
+
+def _facet_vertices(vertices: np.ndarray, owners: np.ndarray, opposite: np.ndarray) -> np.ndarray:
+    """Give the vertices of the facets of the cells ``owners`` that lie opposite the given corners."""
+    corners = np.arange(vertices.shape[1] - 1)
+    return vertices[owners[:, None], corners + (corners >= opposite[:, None])]
+
+
 def _facets_among(vertices: np.ndarray, flagged: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """List the facets whose vertices are all flagged: their cells, the corners opposite them, and their vertices."""
     flags, dim = flagged[vertices], vertices.shape[1] - 1
     owners, opposite = np.nonzero(flags.sum(axis=1, keepdims=True) - flags == dim)
-    return owners, opposite, vertices[owners[:, None], np.arange(dim) + (np.arange(dim) >= opposite[:, None])]
+    return owners, opposite, _facet_vertices(vertices, owners, opposite)
 
 
 def with_halo(part: MeshPart) -> MeshPart:

@@ -68,6 +68,21 @@ def test_grading_goes_on_until_no_cell_is_selected(refiner, keyword):
 
 
 @pytest.mark.mpi
+def test_grading_towards_a_vertex_takes_few_cells_and_keeps_the_ids():
+    def long_and_at_the_centre(corners):
+        return (corners == 0.5).all(axis=2).any(axis=1) & (np.ptp(corners, axis=1).max(axis=1) > 2**-8)
+
+    mesh = two_layers(2, 3)
+    graded = [refiner.graded(mesh, marks(mesh, levels=0), long_and_at_the_centre) for refiner in REFINERS]
+    # At most 48 tetrahedra meet at the centre, and each of the 7 levels cuts those three times.
+    assert cell_count(graded[0]) == cell_count(graded[1]) <= cell_count(mesh) + 7 * 48 * 3
+    for made in graded:
+        assert not long_and_at_the_centre(corners(made)).any()
+        assert extent(made, "dx", 2)[:2] == approx([0.5, 0.75]) and extent(made, "ds", 2)[:2] == approx([1, 1])
+        assert extent(made, "ds")[0] == approx(6)  # a hanging node would add facets
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize("refiner", REFINERS)
 def test_marks_that_are_not_one_number_for_each_cell_are_refused(refiner):
     mesh = unit_mesh(2, 3)
