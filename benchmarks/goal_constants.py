@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from firedrake_regularize.estimators import dual_weighted
-from firedrake_regularize.estimators.goals import anisotropy, curved, near_singular, tolerances, unfitted
+from firedrake_regularize.estimators.goals import anisotropy, curved, indicators, near_singular, plan, unfitted
 from firedrake_regularize.estimators.zones import switches
 
 from .constants import Row, sweep
@@ -42,10 +41,10 @@ def goal_constants() -> Iterator[Row]:
     """The constants of the goals. Unless said otherwise: the largest true error over its estimate, and the unknowns."""
     yield "constant", "in use", "the cases", "measured"
     smooth, kinks = "2D, advection and reaction", ("1D, on the source", "2D, on the source")
-    yield sweep(dual_weighted, "SIGNED", (0, 1, 2), "transport and kinks", worst(smooth, *kinks))
+    yield sweep(indicators, "SIGNED", (0, 1, 2), "transport and kinks", worst(smooth, *kinks))
     weights = [(w, w, w) for w in (0, 0.2, 0.5, 1)]
-    yield sweep(dual_weighted, "ABSOLUTE", weights[::2], "transport in 2D", worst(smooth))
-    yield sweep(dual_weighted, "ABSOLUTE", weights[:3], "screens in 3D", worst("3D, a screen", seeds=2))
+    yield sweep(indicators, "ABSOLUTE", weights[::2], "transport in 2D", worst(smooth))
+    yield sweep(indicators, "ABSOLUTE", weights[:3], "screens in 3D", worst("3D, a screen", seeds=2))
     yield sweep(near_singular, "NEAR_FACET", (0, 0.05, 0.2), "kinks", worst(*kinks, seeds=10))
     yield sweep(near_singular, "MIDWAY", (0, 1.5), "kinks in 2D", worst(kinks[1], seeds=10))
     yield sweep(near_singular, "AT_A_POINT", (0, 1, 4), "kinks", worst(*kinks, seeds=10))
@@ -55,5 +54,5 @@ def goal_constants() -> Iterator[Row]:
     yield sweep(unfitted, "LAMINATE", (0, 1, 1.5), "contacts inside cells", worst("2D, the same, inside cells"))
     yield sweep(anisotropy, "ISOTROPIC", (1, 16, np.inf), "strong anisotropy", worst("2D, strong anisotropy", seeds=10))
     meaning = "the well field to 1 cm: its steps, last unknowns, and unknowns of all steps"
-    yield sweep(tolerances, "AIM", (0.4, 0.7, 1), meaning, well_field)
-    yield sweep(tolerances, "REACH", (2, 4, 16), meaning, well_field)
+    yield sweep(plan, "AIM", (0.35, 0.5, 0.7), meaning, well_field)
+    yield sweep(plan, "REACH", [(reach,) * 3 for reach in (4, 16, 100)], meaning, well_field)

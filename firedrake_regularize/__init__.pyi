@@ -3,6 +3,7 @@
 from .adaptivity.marking import Doerfler as Doerfler
 from .adaptivity.marking import Maximum as Maximum
 from .adaptivity.steps import Step as Step
+from .algorithm.responses import responses as responses
 from .algorithm.stage_one import regularize as regularize
 from .algorithm.two_stages import regularize_then_solve as regularize_then_solve
 from .diagnostics import ProjectionError as ProjectionError
@@ -23,6 +24,7 @@ from .refinement.metric.refiner import MetricRefiner as MetricRefiner
 from .regularizers import Projection as Projection
 from .regularizers import ProjectionSolver as ProjectionSolver
 from .results import Regularization as Regularization
+from .results import Responses as Responses
 from .results import Solution as Solution
 from .results import load as load
 from .sources import CurrentSource as CurrentSource

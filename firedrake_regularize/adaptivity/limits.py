@@ -53,7 +53,8 @@ def check_progress(mesh: fd.MeshGeometry, last: Step, best: Step) -> None:
     """
     cells = cells_of(mesh)
     if last.dofs > 8 * best.dofs and anywhere(mesh.comm, cells.diameters < 1e-9 * cells.extent):
+        infinite = " Or its value may be infinite, as the energy of a point source is." if last.goals else ""
         raise Stop(
             "Eight times the unknowns did not lower it, since rounding on the smallest cells now makes the error. "
-            "Take a larger tolerance."
+            f"Take a larger tolerance.{infinite}"
         )

@@ -15,8 +15,10 @@ from mpi4py import MPI
 
 from ..cells.basis import degree_of
 from ..cells.cells import Cells, Tiling, cells_of
-from ..cells.nodes import Nodes, cell_function
+from ..cells.locate import find
+from ..cells.nodes import Nodes, cell_function, sum_by
 from ..cells.search import kd_tree
+from ..estimators.protocol import Refinement
 from ..meshes.geometry import geometry_of
 from ..parallel import anywhere, lp_norm, reduce, total
 from ..refinement.protocol import CellSelector
@@ -82,14 +84,12 @@ class _Points(NamedTuple):
 
 def _points_of(source: Source, cells: Cells, marks: np.ndarray) -> tuple[_Points, np.ndarray]:
     """Give all ranks a source's points, and flag the cells that are within two layers of them."""
-    nodes, dim = Nodes(fd.FunctionSpace(cells.mesh, "CG", 1)), cells.dim
-    rim = nodes.assemble(cells.exterior.sum(axis=1, keepdims=True) > cells.exterior) > 0
-    rim &= geometry_of(cells) is not None
+    (nodes, rim), dim = _curved_rim(cells), cells.dim
     tables, near = [np.empty((0, dim + 4))], np.zeros(len(cells), dtype=bool)
     for weight, part in concentrated_parts(source):
         if part.codimension(cells.mesh) == dim:
             (owners, corners, strengths), cut = part.pieces(cells), part.cut(cells)
-            on_rim = (corners[:, 0] * rim[nodes.of_cells[owners]]).sum(axis=1) > 0.75
+            on_rim = (corners[:, 0] * rim[owners]).sum(axis=1) > 0.75
             facts = abs(weight) * strengths / cut.sizes, cells.volumes[owners] ** (1 / dim), marks[owners], on_rim
             table = np.full((len(cut.missing), dim + 4), -np.inf)
             np.maximum.at(table, cut.items, np.column_stack([cells.positions(owners, corners)[:, 0], *facts]))
@@ -99,6 +99,13 @@ def _points_of(source: Source, cells: Cells, marks: np.ndarray) -> tuple[_Points
         near = (nodes.assemble(near.repeat(dim + 1)) > 0)[nodes.of_cells].any(axis=1)
     table = np.concatenate(tables)
     return _Points(table[:, :dim], *table[:, dim:].T), near
+
+
+def _curved_rim(cells: Cells) -> tuple[Nodes, np.ndarray]:
+    """Give the vertices as nodes, and flag those corners ``[cell, corner]`` that lie on a curved boundary."""
+    nodes = Nodes(fd.FunctionSpace(cells.mesh, "CG", 1))
+    rim = nodes.assemble(cells.exterior.sum(axis=1, keepdims=True) > cells.exterior) > 0
+    return nodes, rim[nodes.of_cells] & (geometry_of(cells) is not None)
 
 
 def _holding(points: np.ndarray, smallest: np.ndarray, rounding: float) -> CellSelector:
@@ -128,20 +135,37 @@ def refine_for_solution(loop: Loop, state: State, tolerance: float) -> fd.MeshGe
     """Refine for a PDE's solution: the marked cells and, with ``leaps``, as many more as its estimate calls for."""
     if not loop.leaps:
         return loop.refine(state.mesh, loop.mark(state))
-    return _for_goals(loop, state) if state.estimate.goals else _for_a_norm(loop, state, tolerance)
+    wanted = state.estimate.refinement
+    return _for_a_norm(loop, state, tolerance) if wanted is None else _for_goals(loop, state, wanted)
 
 
-def _for_goals(loop: Loop, state: State) -> fd.MeshGeometry:
-    """Refine the marked cells, and those that Doerfler's marking chooses for each goal.
+def _for_goals(loop: Loop, state: State, wanted: Refinement) -> fd.MeshGeometry:
+    """Refine the marked cells, and as far as the goals are predicted to need: see `estimators.goals.plan`."""
+    mesh, cells = state.mesh, cells_of(state.mesh)
+    levels = np.maximum(loop.mark(state), wanted.levels) * refinable(mesh)
+    sizes = np.maximum(wanted.sizes, SMALLEST_CELL * cells.rounding)
+    depths = np.zeros(len(sizes))
+    if len(sizes):
+        hits = find(cells, wanted.points, 4 * cells.rounding)
+        below = np.log2(cells.volumes[hits.cells] ** (1 / cells.dim) / sizes[hits.points])
+        np.maximum.at(depths, hits.points, below)
+        depths = reduce(mesh.comm, depths, MPI.MAX)
+        # New vertices reach a curved boundary only after all levels, and that move must not crush the cells beside it.
+        at_rim = sum_by(hits.points, _curved_rim(cells)[1][hits.cells].sum(axis=1), len(sizes))
+        sizes = sizes * 2 ** np.where(reduce(mesh.comm, at_rim) > 0, (depths - 2).clip(min=0), 0)
+    points, first = np.unique(wanted.points[np.argsort(sizes)], axis=0, return_index=True)
+    sizes, depths = (part[np.argsort(sizes)][first] for part in (sizes, depths))
+    predicted = total(mesh.comm, 2 ** (cells.dim * levels)) + CELLS_A_LEVEL[cells.dim - 1] * depths.sum()
+    if not loop.too_large(state, mesh, predicted / total(mesh.comm, len(cells))):
+        refined = loop.refine(mesh, levels, _holding(points, sizes, cells.rounding) if len(points) else None)
+        if not loop.too_large(state, refined):
+            return refined
+    return _within_max_dofs(loop, state, levels > 0)
 
-    Doerfler's fraction for a goal is the part of its error that this step should remove: see `Estimate.reductions`.
-    """
-    mesh, marks = state.mesh, loop.mark(state)
-    needed = [
-        Doerfler(fraction)(cell_function(mesh, indicators, "indicators"), 1)
-        for indicators, fraction in state.estimate.reductions
-    ]
-    marks = np.any([marks, *needed], axis=0) & refinable(mesh)
+
+def _within_max_dofs(loop: Loop, state: State, marks: np.ndarray) -> fd.MeshGeometry:
+    """Refine the marked cells once, or as many of them as ``max_dofs`` has room for."""
+    mesh = state.mesh
     present = state.unknowns_on(mesh)
     room = loop.max_dofs - present
     # If that mesh would pass max_dofs, only the cells with the largest indicators are refined, as many as still fit.

@@ -6,10 +6,11 @@ mesh, and the estimator counts its error together with that of the PDE.
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Self
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from ..adaptivity.loop import NOT_REFINED, Loop, Run, State, step_of
@@ -19,13 +20,15 @@ from ..diagnostics import warn
 from ..estimators.dual_weighted import DualWeightedEstimator
 from ..estimators.forms import fields
 from ..estimators.goals.anisotropy import isotropic_frame
-from ..estimators.goals.definitions import about, named_goals
-from ..estimators.goals.enriched import check_enrichable
+from ..estimators.goals.definitions import Definition, Pairs, about
+from ..estimators.goals.elements import check_enrichable
 from ..estimators.goals.tolerances import Tolerances
 from ..estimators.source_error import papers_estimate
-from ..meshes.labels import Boundary
-from ..regularizers.choice import RegularizerOptions, mesh_and_degree
+from ..meshes.labels import Boundary, Region
+from ..refinement.protocol import RemeshingRefiner
+from ..regularizers.choice import Recipe, RegularizerOptions, mesh_and_degree
 from ..regularizers.ineffective import warn_of_ineffective_parts
+from ..regularizers.protocol import Regularizer
 from ..results import Regularization, Solution
 from ..sources.base import Source
 from ..sources.concentrated import concentrated_parts
@@ -35,23 +38,67 @@ from .stage_two import solve_adaptively
 from .zoned import fitted_mesh, warn_of_unestimated_zones
 
 
+@dataclass(frozen=True)
+class GoalSetting:
+    """What a run for goals reads off its problem on the first mesh.
+
+    Attributes
+    ----------
+    field
+        The number of the field whose equation holds f, or None if there is more than one.
+    frame
+        The problem's `isotropic_frame`.
+    options, recipe, boundary
+        How f_n is made, and where its test functions vanish.
+    """
+
+    field: int | None
+    frame: np.ndarray | None
+    options: RegularizerOptions
+    recipe: Recipe
+    boundary: Boundary
+
+    @classmethod
+    def of(cls, stated: DryRun, source: Source, options: RegularizerOptions, dirichlet: Region | None) -> Self:
+        """Check that goals can be estimated for a problem, and read it. Collective."""
+        check_enrichable(stated.problem)
+        field, whole = _field_of_source(stated), stated.problem.u.function_space()
+        first, degree = mesh_and_degree(whole if field is None else whole[field])
+        recipe = replace(options, p=None).recipe(source, first, degree)
+        options.warn_if_nothing_is_solved(recipe)
+        return cls(field, isotropic_frame(stated.problem, field), options, recipe, stated.boundary(dirichlet))
+
+    def regularizer(self, mesh: fd.MeshGeometry) -> Regularizer:
+        """Set up the regularizer on a mesh. Collective."""
+        return self.options.set_up(self.recipe, cells_of(mesh), self.boundary)
+
+
+def warn_of_options_without_effect(
+    options: RegularizerOptions, loop: Loop, oscillation: bool = True, estimator: object = None
+) -> None:
+    """Warn of those options of the driver that a run for goals has no use for."""
+    given = {
+        "p": options.p is not None,
+        "norm": options.norm != RegularizerOptions.norm,
+        "oscillation": not oscillation,
+        "estimator": estimator is not None,
+    }
+    if unused := [name for name, is_given in given.items() if is_given]:
+        warn(f"With a goal, errors are measured by the goal alone, so these do nothing: {', '.join(unused)}.")
+    if isinstance(loop.refiner, RemeshingRefiner):
+        warn("With a goal, cells are bisected and not stretched, so the refiner's metric is not used.")
+
+
 def refine_for_goals(
-    model: Model, stated: DryRun, source: Source, goal: Any, boundary: Boundary, options: RegularizerOptions, loop: Loop
+    model: Model, stated: DryRun, source: Source, goals: dict[str, Definition], setting: GoalSetting, loop: Loop
 ) -> Solution:
     """Regularize, solve, estimate, mark and refine, until every goal is within its tolerance. Collective."""
-    goals = named_goals(goal)
-    check_enrichable(stated.problem)
-    field, whole = _field_of_source(stated), stated.problem.u.function_space()
-    first, degree = mesh_and_degree(whole if field is None else whole[field])
-    recipe = replace(options, p=None).recipe(source, first, degree)
-    options.warn_if_nothing_is_solved(recipe)
     _check_finite_at_source(stated, source)
-    frame = isotropic_frame(stated.problem, field)
 
     def regularized_on(mesh: fd.MeshGeometry) -> tuple[fd.Function, Callable[[], Regularization]]:
         """Give f_n, and a function that makes its record. Only the mesh that is returned needs one."""
         started = time.perf_counter()
-        pending = options.set_up(recipe, cells_of(mesh), boundary).begin(source)
+        pending = setting.regularizer(mesh).begin(source)
         seconds = time.perf_counter() - started
 
         def recorded() -> Regularization:
@@ -62,9 +109,10 @@ def refine_for_goals(
 
         return pending.function, recorded
 
-    estimator = DualWeightedEstimator(source, field, frame, goals, Tolerances(loop.tol, loop.rtol))
-    run = solve_adaptively(model, regularized_on, estimator, loop.in_frame(frame), fitted_mesh(stated, loop))
-    warn_of_ineffective_parts(source, cells_of(run.state.mesh), boundary)
+    tolerances = Tolerances(loop.tol, loop.rtol, len(goals))
+    estimator = DualWeightedEstimator(Pairs(source, goals), tolerances, setting.field, setting.frame)
+    run = solve_adaptively(model, regularized_on, estimator, loop.in_frame(setting.frame), fitted_mesh(stated, loop))
+    warn_of_ineffective_parts(source, cells_of(run.state.mesh), setting.boundary)
     if not run.status.succeeded:
         warn(about(run.step.furthest.name, "did not converge. ", run.reason))
     solved, regularization = run.state.result

@@ -12,7 +12,9 @@ from pyadjoint import stop_annotating
 from ..cells.cells import cells_of
 from ..cells.nodes import Nodes, shaped_space
 from ..diagnostics import warn
+from ..estimators.forms import dirichlet_boundary
 from ..estimators.protocol import Solved
+from ..meshes.labels import Boundary, Region, boundary_ids
 from ..meshes.transfer import transfer_into
 from ..petsc_options import warn_of_unused_options
 from ..sources.base import Source, checked_load
@@ -42,6 +44,12 @@ class DryRun(NamedTuple):
 
     problem: fd.NonlinearVariationalProblem
     f: fd.Function
+
+    def boundary(self, dirichlet: Region | None) -> Boundary:
+        """Give the boundary on which the test functions of f_n vanish: the user's choice, or the problem's own."""
+        if dirichlet is None:
+            return dirichlet_boundary(self.problem, self.f)
+        return boundary_ids(self.f.function_space().mesh(), dirichlet)
 
 
 @dataclass(frozen=True)

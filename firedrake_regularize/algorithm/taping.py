@@ -1,4 +1,4 @@
-"""What the two-stage driver tells pyadjoint's tape.
+"""What the drivers tell pyadjoint's tape.
 
 Without a tolerance, the regularization and the solve are on the tape like any others. With one, the meshes depend on
 the data, so the run is kept off the tape, and asking for the gradient of a result with respect to any input of the run
@@ -13,40 +13,62 @@ import ufl
 from pyadjoint import annotate_tape
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
-from ..estimators.goals.definitions import named_goals
+from ..estimators.goals.definitions import Definition
 from ..regularizers.protocol import ESTIMATE_REASON, with_taped_estimate
-from ..results import Solution
+from ..results import Responses, Solution
 from ..sources.base import Source
 from ..sources.taping import load_for_refusal
-from ..tape import record_refusal, refused_number
+from ..tape import record_refusal, refused_array, refused_number
 from ..tape.closures import named_in
 from .model import DryRun, Model
 
 ADAPTIVE_REASON = (
     "an adaptive run is not on the tape. Refine first, and then record regularize(source, V) on the final mesh."
 )
+RESPONSES_REASON = (
+    "responses are not on the tape. Take their mesh, and record a solve with regularize(source, V) for each source."
+)
 
 
 def taped_solution(
-    solution: Solution, model: Model, stated: DryRun, source: Source, goal: Any, adaptive: bool
+    solution: Solution, model: Model, stated: DryRun, source: Source, goals: dict[str, Definition], adaptive: bool
 ) -> Solution:
     """Record the parts of a solution that have no derivative. An adaptive run must have been kept off the tape."""
     if not annotate_tape():
         return solution
     mesh, regularization = stated.f.function_space().mesh(), solution.regularization
-    of_goals = []
-    for definition in () if goal is None else named_goals(goal).values():
-        of_goals += [load_for_refusal(definition, mesh)] if isinstance(definition, Source) else named_in(definition)
+    of_goals = _read_by_goals(goals, mesh)
     if adaptive:
         of_source = [load_for_refusal(source, mesh)]
         inputs = of_source + of_goals + _read_by(stated.problem) + named_in(model.problem)
         record_refusal(solution.function, inputs, ADAPTIVE_REASON)
         # With goals, the mesh of f_n was chosen for the PDE too.
-        record_refusal(regularization.function, of_source if goal is None else inputs, ADAPTIVE_REASON)
+        record_refusal(regularization.function, inputs if goals else of_source, ADAPTIVE_REASON)
         error = refused_number(regularization.error, [regularization.function], ESTIMATE_REASON)
         regularization = replace(with_taped_estimate(regularization), error=error)
     estimate = refused_number(solution.estimate, [solution.function, *of_goals], ESTIMATE_REASON)
     return replace(solution, estimate=estimate, regularization=regularization)
+
+
+def taped_responses(
+    found: Responses, model: Model, stated: DryRun, sources: dict[str, Source], goals: dict[str, Definition]
+) -> Responses:
+    """Record that responses, which were found off the tape, have no derivative."""
+    if not annotate_tape():
+        return found
+    mesh = stated.f.function_space().mesh()
+    inputs = [load_for_refusal(source, mesh) for source in sources.values()] + _read_by_goals(goals, mesh)
+    inputs += _read_by(stated.problem) + named_in(model.problem)
+    arrays = found.values, found.errors, found.background
+    values, errors, background = (refused_array(array, inputs, RESPONSES_REASON) for array in arrays)
+    return replace(found, values=values, errors=errors, background=background)
+
+
+def _read_by_goals(goals: dict[str, Definition], mesh: fd.MeshGeometry) -> list[Any]:
+    found = []
+    for goal in goals.values():
+        found += [load_for_refusal(goal, mesh)] if isinstance(goal, Source) else named_in(goal)
+    return found
 
 
 def _read_by(problem: fd.NonlinearVariationalProblem) -> list[Any]:

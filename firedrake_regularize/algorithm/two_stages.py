@@ -11,18 +11,17 @@ from ..adaptivity.limits import MAX_DOFS, MAX_STEPS
 from ..adaptivity.loop import Loop
 from ..adaptivity.marking import DEFAULT_MARKING, Marking
 from ..adaptivity.steps import Step
-from ..diagnostics import warn
-from ..estimators.forms import dirichlet_boundary
+from ..estimators.goals.definitions import named_goals
 from ..estimators.protocol import Estimator
 from ..estimators.residual import ResidualEstimator
 from ..estimators.supplied import Indicators, SuppliedEstimator
-from ..meshes.labels import Region, boundary_ids
+from ..meshes.labels import Region
 from ..projection.duality import duality_map
-from ..refinement.protocol import Refiner, RemeshingRefiner
+from ..refinement.protocol import Refiner
 from ..regularizers.choice import RegularizerOptions
 from ..results import Solution
 from ..sources.base import Source, as_source
-from .for_goals import refine_for_goals
+from .for_goals import GoalSetting, refine_for_goals, warn_of_options_without_effect
 from .model import Model, Problem
 from .stage_one import stage_one
 from .stage_two import stage_two
@@ -171,23 +170,16 @@ def regularize_then_solve(
     )
     loop.check(mesh)
     stated = model.dry_run(source, mesh)
-    boundary = dirichlet_boundary(*stated) if dirichlet is None else boundary_ids(mesh, dirichlet)
 
     if goal is not None:
-        given = {
-            "p": p is not None,
-            "norm": norm != RegularizerOptions.norm,
-            "oscillation": not oscillation,
-            "estimator": estimator is not None,
-        }
-        if unused := [name for name, is_given in given.items() if is_given]:
-            warn(f"With a goal, errors are measured by the goal alone, so these do nothing: {', '.join(unused)}.")
-        if isinstance(refiner, RemeshingRefiner):
-            warn("With a goal, cells are bisected and not stretched, so the refiner's metric is not used.")
+        warn_of_options_without_effect(options, loop, oscillation, estimator)
+        goals = named_goals(goal)
         with stop_annotating() if loop.adaptive else nullcontext():
-            solution = refine_for_goals(model, stated, source, goal, boundary, options, loop)
-        return taped_solution(solution, model, stated, source, goal, loop.adaptive)
+            setting = GoalSetting.of(stated, source, options, dirichlet)
+            solution = refine_for_goals(model, stated, source, goals, setting, loop)
+        return taped_solution(solution, model, stated, source, goals, loop.adaptive)
 
+    boundary = stated.boundary(dirichlet)
     # The estimator comes first, so that a problem which it cannot serve is refused before stage one is spent.
     p = options.recipe(source, mesh, None, loop.adaptive).p
     chosen: Estimator
@@ -198,4 +190,4 @@ def regularize_then_solve(
     with stop_annotating() if loop.adaptive else nullcontext():
         regularization = stage_one(source, mesh, None, boundary, options, loop, oscillation)
         solution = stage_two(model, regularization, chosen, loop)
-    return taped_solution(solution, model, stated, source, goal, loop.adaptive)
+    return taped_solution(solution, model, stated, source, {}, loop.adaptive)

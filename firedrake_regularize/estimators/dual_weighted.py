@@ -26,152 +26,90 @@ source than the cells are large.
 
 A goal's error is the sum of its indicators. It is raised if the change in the goal's value from earlier meshes shows
 that sum to be too small: see `goals.tolerances`.
+
+Many goals and many sources share one matrix. Their e and z are sums of a few solutions, which are found together, and
+the terms are evaluated for many pairs at once wherever the form has tables: see `goals.tables` and `goals.compiled`.
 """
+
+from collections.abc import Callable
+from contextlib import closing
 
 import firedrake as fd
 import numpy as np
-import ufl
-from ufl.algorithms import expand_derivatives
 
+from ..cells.basis import degree_of
 from ..cells.cells import cells_of
-from ..diagnostics import warn
-from ..parallel import anywhere, lp_norm, total
-from ..sources.base import Source
-from ..sources.many import ManySources
-from .forms import with_degrees
-from .goals.curved import CurvedBoundary
-from .goals.defect import defect, has_varying_factor
-from .goals.definitions import Definition, GoalsOnMesh, about
-from .goals.enriched import EnrichedProblem, degrees_more, interpolate, local_part
-from .goals.integrals import ByCell, pair, products, quadrature_errors, spread, to_cells
-from .goals.near_singular import NearSingular, factors_for_itself
-from .goals.tolerances import GoalError, Tolerances
-from .goals.unfitted import UnfittedJumps
-from .protocol import Estimate, Solved
-
-#: The weight of |J'(u; e)|. That measures only the part of the error which one degree more removes, and where u has a
-#: kink inside a cell, this is a third of the error.
-SIGNED = 2.0
-#: The weight of the absolute integral in 1D, 2D and 3D. It stands for the error that one degree more would leave. It is
-#: smaller in 3D, where more cells meet at a point and more of their contributions cancel in the true error.
-#: `scripts/benchmark.py goal_constants` gives the true errors for other values of both.
-ABSOLUTE = (0.5, 0.5, 0.2)
+from ..parallel import reduce
+from .goals.definitions import Pairs
+from .goals.enriched import EnrichedProblem
+from .goals.indicators import Indicators
+from .goals.integrals import spread
+from .goals.plan import Plan
+from .goals.superposition import Regularizing
+from .goals.tolerances import FOLLOW_THE_JUMP, Tolerances
+from .protocol import Estimate, Goal, Solved, Values
 
 
 class DualWeightedEstimator:
-    """Estimates the errors of some goals, and compares each with its tolerance.
+    """Estimates the errors of some goals for one source or for many, and compares each with its tolerance.
 
     Parameters
     ----------
-    source, field
-        The true source, and the number of the subspace whose equation holds it, or None if several do.
+    pairs, tolerances
+        What the run must find, and the user's tolerances, which also keep the history of each pair.
+    field
+        The number of the subspace whose equation holds the source, or None if several do.
     frame
         The problem's `isotropic_frame`.
-    goals
-        The goals, by name.
-    tolerances
-        The user's tolerances, which also keep the goals' histories.
+    regularizing
+        For many sources, how each is regularized on a mesh. The problem is then solved without any.
     """
 
     def __init__(
         self,
-        source: Source,
+        pairs: Pairs,
+        tolerances: Tolerances,
         field: int | None,
         frame: np.ndarray | None,
-        goals: dict[str, Definition],
-        tolerances: Tolerances,
+        regularizing: Callable[[fd.MeshGeometry], Regularizing] | None = None,
     ) -> None:
-        self._source, self._field, self._frame = source, field, frame
-        self._goals, self._tolerances = goals, tolerances
+        self._pairs, self._tolerances, self._field, self._frame = pairs, tolerances, field, frame
+        self._regularizing = regularizing
 
     def estimate(self, solved: Solved) -> Estimate:
         """Estimate the goals of a solved problem. Collective."""
-        terms = _Terms(solved, self._source, self._field, self._frame)
-        try:
-            found = [terms.of_goal(name, goal) for name, goal in self._goals.items()]
-        finally:
-            terms.enriched.destroy()
-        return self._tolerances.compare(solved.mesh.comm, found)
+        pairs, tolerances, cells = self._pairs, self._tolerances, cells_of(solved.mesh)
+        degree = max(1, min(degree_of(part.ufl_element()) for part in solved.problem.u.function_space()))
+        plan, together, unfitted = Plan(cells, degree, self._frame), np.zeros(len(cells)), np.zeros(len(pairs))
+        regularizing = self._regularizing and self._regularizing(solved.mesh)
+        tolerances.begin_step()
+        with closing(Indicators(EnrichedProblem(solved, self._field), pairs, self._frame, regularizing)) as terms:
+            for rows in terms.groups():
+                found = terms.of_pairs(rows)
+                shares, unfitted[rows] = found.indicators, found.unfitted
+                estimates = reduce(cells.comm, shares.sum(axis=1))
+                if len(wrong := rows[~np.isfinite(found.values + estimates)]):
+                    raise ValueError(
+                        pairs.about(wrong[0], "or its error is not finite; check the data and coefficients.")
+                    )
+                terms.warn_of_constant_goals(rows[estimates == 0])
+                tolerances.record(rows, found.values, estimates, found.rounding)
+                shares /= np.where(estimates > 0, estimates, 1)[:, None]
+                excesses = tolerances.expected_excesses(rows)
+                together += excesses @ shares
+                plan.add(shares, excesses, terms.gaps(rows))
+            worst = int(np.argmax(tolerances.excesses()))
+            obstacle = tolerances.obstacle(worst, lambda: terms.left_by_solver(worst))
 
-
-class _Terms:
-    """The terms of the formula on one mesh. The forms are made once, and each goal gives z new values."""
-
-    def __init__(self, solved: Solved, source: Source, field: int | None, frame: np.ndarray | None) -> None:
-        problem, f_n, mesh = solved.problem, solved.f_n, solved.mesh
-        self._source, self._cells, self._frame = ManySources([source], lambda _, error: error), cells_of(mesh), frame
-        fed = list(problem.u.function_space()) if field is None else [problem.u.function_space()[field]]
-        degree = max(space.ufl_element().embedded_superdegree for space in [*fed, f_n.function_space()])
-        degree += degrees_more(mesh.geometric_dimension)
-        # In a term such as f * u * v, the source acts on a product of two enriched functions.
-        factors = 2 if has_varying_factor(problem, f_n) else 1
-        self.enriched = enriched = EnrichedProblem(solved, defect(source, f_n, factors * degree))
-        self._factors = np.ones(1)
-        if f_n in enriched.jacobian.coefficients():
-            # In a term such as f * u * v, the source evaluates u on its own support, like a goal at distance zero from
-            # it. So the near-singular correction applies.
-            self._factors = factors_for_itself(self._source, self._cells, frame)
-        self._goals = GoalsOnMesh(enriched, field, degree)
-        self._z = z = fd.Function(enriched.space)
-        self._Iz = Iz = fd.Function(problem.F.arguments()[0].function_space())
-        test, trial = enriched.jacobian.arguments()
-
-        def absolute(first: fd.Function, second: ufl.core.expr.Expr) -> ByCell:
-            return ByCell(mesh, ufl.replace(enriched.jacobian, {trial: first, test: second}).integrals(), abs)
-
-        self._local = [absolute(local_part(enriched.error), z - Iz)]
-        if enriched.has_boundary_error:
-            self._local.append(absolute(enriched.boundary_error, z))
-        weighted_residual = ufl.replace(enriched.residual, {test: z})
-        self._nonlinear = self._second_order(weighted_residual)
-        self._curved = CurvedBoundary(enriched, weighted_residual, z)
-        given = with_degrees(problem.F, problem.form_compiler_parameters)
-        self._unfitted = UnfittedJumps(enriched, ufl.replace(given, {given.arguments()[0]: Iz}), z, Iz)
-        self._quadrature = quadrature_errors(mesh, self._unfitted.remainder)
-        self._left_by_solver = solved.algebraic_residual()
-
-    def of_goal(self, name: str, goal: Definition) -> GoalError:
-        """Evaluate one goal, and give its indicators. Collective."""
-        enriched, mesh = self.enriched, self.enriched.mesh
-        functional, comm = self._goals.evaluate(name, goal), mesh.comm
-        derivative, factors = functional.derivative, self._factors
-        if isinstance(goal, Source):
-            goals, pairs = ManySources([goal], lambda _, error: error), np.zeros((1, 2), dtype=int)
-            near = NearSingular(self._source, goals, pairs, self._cells, self._frame, lambda _: about(name))
-            factors = np.maximum(factors, 1 + near.excess.toarray()[0])
-        size = total(comm, [np.abs(part).sum() for part in products(derivative, enriched.u)])
-        if abs(enriched.null_space.share(derivative, enriched.u)) > 1e-8 * size:
-            reason = "depends on the solution's part in the null space, which is arbitrary."
-            raise ValueError(
-                about(name, reason, " Ask for a number that does not, such as a difference of two values.")
-            )
-        self._z.assign(enriched.adjoint(derivative))
-        interpolate(self._z, self._Iz)
-
-        signed = pair(derivative, enriched.error) + functional.defect
-        on_boundary = map(to_cells, enriched.space, products(derivative, enriched.boundary_error))
-        local = np.sum([*on_boundary, *(part() for part in self._local)], axis=0)
-        errors = factors * (ABSOLUTE[mesh.geometric_dimension - 1] * local + spread(comm, SIGNED * abs(signed), local))
-
-        second = self._second_order(enriched.restate(functional.form))() - self._nonlinear()
-        # The second derivative of a power need not exist where the solution is flat.
-        errors += (1 + SIGNED) * factors * np.abs(np.nan_to_num(second, posinf=0, neginf=0))
-
-        # Where a jump cuts the cells, their errors of quadrature have random signs. The sum may then be small by
-        # chance, but it is not expected to be below the root of the sum of squares.
-        missed = quadrature_errors(mesh, functional.form)() - self._quadrature()
-        errors += spread(comm, SIGNED * max(abs(total(comm, missed)), lp_norm(comm, missed, 2)), missed**2)
-
-        unfitted = self._unfitted.errors()
-        errors += self._curved.errors(functional) + unfitted
-        if not anywhere(comm, [errors.any(), *(part.data_ro.any() for part in derivative.dat)]):
-            warn(about(name, "does not depend on u. If its region is small, the first mesh has missed it."))
-        algebraic = abs(pair(self._left_by_solver, self._Iz))
-        return GoalError(name, functional.value, errors, algebraic, total(comm, unfitted), rounding=1e-12 * size)
-
-    def _second_order(self, form: ufl.Form) -> ByCell:
-        """Give half the second derivative of a form of u, in the direction of e."""
-        for _ in range(2):
-            if not form.empty():
-                form = expand_derivatives(ufl.derivative(form, self.enriched.u, self.enriched.error))
-        return ByCell(self.enriched.mesh, form.integrals(), lambda integrand: integrand / 2)
+        values, errors = tolerances.values, tolerances.errors
+        shown = [worst] if regularizing else range(len(pairs))
+        return Estimate(
+            indicators=spread(cells.comm, errors[worst], together),
+            p=1.0,
+            goals=tuple(Goal(name=pairs.name(n), value=float(values[n]), error=float(errors[n])) for n in shown),
+            tolerance=float(tolerances.tolerances[worst]),
+            refinement=plan.refinement(),
+            of_pairs=Values(values, errors, terms.first_values) if regularizing else None,
+            obstacle=obstacle,
+            advice=FOLLOW_THE_JUMP if unfitted[worst] > errors[worst] / 10 else "",
+        )

@@ -78,11 +78,28 @@ class Goal:
         return f"{self.name} = {self.value:.7g} +- {self.error:.2g}"
 
 
-class Reduction(NamedTuple):
-    """The indicators of one goal, and the fraction of their sum that the next refinement should remove."""
+class Refinement(NamedTuple):
+    """The next mesh that some goals are predicted to need.
 
-    indicators: np.ndarray
-    fraction: float
+    Attributes
+    ----------
+    levels
+        How many times to halve the size of each owned cell.
+    points, sizes
+        Points, the same on all ranks, whose cells are to be refined further until volume^(1/dim) is within these sizes.
+    """
+
+    levels: np.ndarray
+    points: np.ndarray
+    sizes: np.ndarray
+
+
+class Values(NamedTuple):
+    """The value and the error of each pair of a source and a goal, and each goal's value with no source."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    background: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,10 +115,12 @@ class Estimate:
     rounding
         Gives the error that rounding alone would explain. It is called only if a tolerance is relative to the first
         error, which may itself be rounding.
-    goals, tolerance, reductions
+    goals, tolerance, refinement
         For goals only. ``goals`` has their values and errors. ``tolerance`` is that of the goal with the greatest ratio
-        of error to tolerance, and the indicators add up to that goal's error. ``reductions`` has an entry for each goal
-        whose error the next mesh should lower.
+        of error to tolerance, and the indicators add up to that goal's error. ``refinement`` is what they ask of the
+        next mesh.
+    of_pairs
+        For many sources only: all values. ``goals`` then has just the one that is furthest from its tolerance.
     obstacle
         The reason why refinement would not help, if there is one.
     advice
@@ -115,7 +134,8 @@ class Estimate:
     rounding: Callable[[], float] = lambda: 0.0
     goals: tuple[Goal, ...] = ()
     tolerance: float | None = None
-    reductions: tuple[Reduction, ...] = ()
+    refinement: Refinement | None = None
+    of_pairs: Values | None = None
     obstacle: Message | None = None
     advice: str = ""
 

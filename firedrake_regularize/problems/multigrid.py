@@ -6,6 +6,7 @@ the Galerkin product P^T A P, which needs no kernels and sees a coefficient exac
 `scripts/benchmark.py against_p1pc` compares the two.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,8 @@ class CheckedMultigrid:
 
     #: The inner solver. There is none before the first matrix.
     _ksp: PETSc.KSP = None
+    #: The same for the transposed matrix, with its options, once an adjoint problem has asked for it.
+    _transposed: tuple[PETSc.KSP, OptionsManager] | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Make the hierarchy for a new matrix."""
@@ -83,23 +86,34 @@ class CheckedMultigrid:
         if anywhere(self._comm, ~(self._diagonal > 0)):
             self._give_up()
             return
-        problem = dmhooks.get_appctx(pc.getDM())._problem
-        space = problem.u.function_space()
-        linear = basis_of(space).degree == 1
+        self._problem, self._transposed = dmhooks.get_appctx(pc.getDM())._problem, None
         symmetric = is_symmetric(self._operators[0], self._diagonal)
         method = {"ksp_type": "cg", "ksp_norm_type": "natural"} if symmetric else {"ksp_type": "gmres"}
-        self._limit = iteration_limit(space)
-        self._make({**method, "ksp_gmres_restart": RESTART, **(ALGEBRAIC if linear else TO_LINEARS)})
+        self._limit = iteration_limit(self._problem.u.function_space())
+        self._ksp, self._options = self._multigrid(self._operators, {**method, "ksp_gmres_restart": RESTART})
+
+    def _multigrid(self, operators: Sequence[PETSc.Mat], method: dict[str, Any]) -> tuple[PETSc.KSP, OptionsManager]:
+        space = self._problem.u.function_space()
+        linear = basis_of(space).degree == 1
+        ksp, options = _solver(operators, {**method, **(ALGEBRAIC if linear else TO_LINEARS)})
         if not linear:
             fixed = np.zeros(space.node_set.total_size, dtype=bool)
-            for condition in problem.dirichlet_bcs():
+            for condition in self._problem.dirichlet_bcs():
                 fixed[condition.nodes] = True
-            self._ksp.pc.setMGInterpolation(1, from_linears(space, fixed))
+            ksp.pc.setMGInterpolation(1, from_linears(space, fixed))
+        return ksp, options
 
-    def _make(self, parameters: dict[str, Any]) -> None:
-        self._ksp, self._options = PETSc.KSP().create(self._comm), OptionsManager(parameters, "regularize_pde_")
-        self._ksp.setOperators(*self._operators)
-        self._options.set_from_options(self._ksp)
+    def cycle(self, transpose: bool) -> PETSc.PC | None:
+        """Give one cycle of multigrid for the matrix or for its transpose, or None if that was given up. Collective."""
+        if self._ksp is None or self.direct:
+            return None
+        if transpose and self._transposed is None:
+            self._transposed = self._multigrid([matrix.transpose(PETSc.Mat()) for matrix in self._operators], {})
+        ksp, options = self._transposed if transpose and self._transposed else (self._ksp, self._options)
+        with options.inserted_options():
+            ksp.setUp()
+            ksp.setUpOnBlocks()
+        return ksp.pc
 
     def _give_up(self) -> None:
         """Replace multigrid by the direct solver."""
@@ -108,7 +122,7 @@ class CheckedMultigrid:
         # A singular problem comes with a nearby regular matrix to factorize, so a few iterations are still needed.
         if self._operators[0] != self._operators[1]:
             parameters |= {"ksp_type": "gmres", "ksp_rtol": max(self._rtol, RTOL)}
-        self._make(parameters)
+        self._ksp, self._options = _solver(self._operators, parameters)
         self.direct = True
 
     def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
@@ -171,6 +185,13 @@ class CheckedMultigrid:
         """Show the solver that is in use, for ``ksp_view``."""
         if self._ksp is not None:
             self._ksp.view(viewer)
+
+
+def _solver(operators: Sequence[PETSc.Mat], parameters: dict[str, Any]) -> tuple[PETSc.KSP, OptionsManager]:
+    ksp, options = PETSc.KSP().create(operators[0].comm), OptionsManager(parameters, "regularize_pde_")
+    ksp.setOperators(*operators)
+    options.set_from_options(ksp)
+    return ksp, options
 
 
 def iteration_limit(space: Space) -> int:

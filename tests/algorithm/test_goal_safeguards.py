@@ -11,8 +11,11 @@ from pytest import approx
 import firedrake_regularize as fr
 from firedrake_regularize.algorithm.model import Model
 from firedrake_regularize.cells.cells import cells_of
-from firedrake_regularize.estimators.dual_weighted import _Terms
-from firedrake_regularize.estimators.goals.tolerances import GoalError, Tolerances
+from firedrake_regularize.estimators.goals.definitions import Pairs
+from firedrake_regularize.estimators.goals.enriched import EnrichedProblem
+from firedrake_regularize.estimators.goals.solvers import Solvers
+from firedrake_regularize.estimators.goals.superposition import Superposition
+from firedrake_regularize.estimators.goals.tolerances import Tolerances
 
 NOTHING = fr.VolumeSource(0)
 
@@ -85,9 +88,10 @@ def test_the_enriched_problem_has_the_true_source_where_f_multiplies_u():
     # The exact solution is linear on both cells, and has the value 1 / 2 at the source.
     mesh, source = unit_mesh(1, 2), fr.PointSource(0.5, 4)
     solved = Model(leaky, None).solve(mesh, fr.regularize(source, mesh, positive=True).function, None)
-    enriched = _Terms(solved, source, 0, None).enriched
+    enriched = EnrichedProblem(solved, 0)
+    (field,) = Superposition(enriched, Solvers(enriched, 1), Pairs(source, {"": source}), None, 1).fields(np.arange(1))
     assert solved.problem.u.dat.data_ro.min() > 0.6
-    assert (enriched.u.dat.data_ro + enriched.error.dat.data_ro).min() == approx(0.5, rel=1e-10)
+    assert (field.u + field.error).min() == approx(0.5, rel=1e-10)
 
 
 def test_the_slivers_at_a_curved_boundary_count():
@@ -132,9 +136,11 @@ def test_distances_are_measured_in_the_frame():
 
 
 def test_richardsons_extrapolation_makes_up_for_an_estimate_that_is_too_small():
-    tolerances, errors = Tolerances(1e-9, None), 0.8 ** np.arange(8)
-    steps = [[GoalError("goal", 1 + error, np.array([error / 10]), 0, 0, 0)] for error in errors]
-    found = [tolerances.compare(fd.COMM_SELF, step).goals[0].error for step in steps]
+    tolerances, errors, found = Tolerances(1e-9, None, 1), 0.8 ** np.arange(8), []
+    for error in errors[:, None]:
+        tolerances.begin_step()
+        tolerances.record(np.arange(1), 1 + error, error / 10, 0 * error)
+        found.append(tolerances.errors[0])
     # It takes four steps for the estimate to halve. Until then, the error is the distance moved.
     assert found[1:4] == approx(1 - errors[1:4]) and found[4:] == approx(errors[4:])
 

@@ -1,20 +1,15 @@
-"""The numbers that a user asks for, and their values and derivatives at a solution."""
+"""The numbers that a user asks for: goals, and the pairs of a source and a goal."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 
-from ...cells.cells import cells_of
 from ...messages import Message, Term, message_of
-from ...regularizers.choice import RegularizerOptions, mesh_and_degree
-from ...sources.base import HasLoad, Source, as_source, checked_load
-from .defect import defect
-from .enriched import EnrichedProblem
-from .integrals import pair
+from ...sources.base import HasLoad, Source, as_source
+from ...sources.many import ManySources
 
 #: What defines a goal: a source, which is applied to u, or a function of u that returns a form.
 Definition = Source | Callable[[fd.Function], ufl.Form]
@@ -48,95 +43,60 @@ def named_goals(given: Any) -> dict[str, Definition]:
     return goals
 
 
-@dataclass(frozen=True)
-class Functional:
-    """A goal J on one mesh.
+def not_evaluated(name: str, error: ValueError) -> ValueError:
+    """Make the error for a goal that cannot be evaluated."""
+    return ValueError(about(name, "cannot be evaluated. ", message_of(error)))
+
+
+class Pairs:
+    """The pairs of a source and a goal whose values a run must find.
+
+    Parameters
+    ----------
+    sources
+        The one source that the problem is solved with, or by name several that each add to the solution without any.
+    goals
+        The goals, by name.
+    indices
+        The numbers of a source and of a goal in each row. By default each source is paired with each goal.
 
     Attributes
     ----------
-    value, derivative
-        J(u), and J'(u) as a load on the enriched space.
-    form
-        J as a form of u. It is empty if the goal is applied as a load.
-    defect
-        J(u) minus ``value``, where a goal had to be regularized to be applied to a discontinuous field.
+    sources, source_names
+        The sources, and their names. There are no names for the one source of a run for goals.
+    goals, goal_names, indices
+        As given.
+    readings, reading_of
+        Those goals that are sources, and for each goal its number among them, or -1.
     """
 
-    value: float
-    derivative: fd.Cofunction
-    form: ufl.Form
-    defect: float = 0.0
+    def __init__(
+        self, sources: Source | dict[str, Source], goals: dict[str, Definition], indices: np.ndarray | None = None
+    ) -> None:
+        self.source_names = () if isinstance(sources, Source) else tuple(sources)
+        self.sources = ManySources([sources] if isinstance(sources, Source) else list(sources.values()), self._blame)
+        self.goal_names, self.goals = tuple(goals), tuple(goals.values())
+        readings = {name: goal for name, goal in goals.items() if isinstance(goal, Source)}
+        names, is_reading = list(readings), np.array([name in readings for name in goals])
+        self.readings = ManySources(list(readings.values()), lambda index, error: not_evaluated(names[index], error))
+        self.reading_of = np.where(is_reading, is_reading.cumsum() - 1, -1)
+        self.indices = np.indices((len(self.sources), len(goals))).reshape(2, -1).T if indices is None else indices
 
+    def __len__(self) -> int:
+        return len(self.indices)
 
-class GoalsOnMesh:
-    """Evaluates and differentiates goals at the solution of an enriched problem.
+    def _blame(self, index: int, error: ValueError) -> ValueError:
+        if not self.source_names:
+            return error
+        return ValueError(Message(f"The source {self.source_names[index]!r} cannot be used. ", message_of(error)))
 
-    ``field`` is the subspace that a goal reads if it is a source, or None if the problem does not single one out.
-    ``degree`` is that of the Lagrange elements which hold the enriched space of this field.
-    """
+    def name(self, pair: int) -> str:
+        """Name a pair, as a `Step` shows it."""
+        source, goal = self.indices[pair]
+        return f"{self.source_names[source]} at {self.goal_names[goal]}" if self.source_names else self.goal_names[goal]
 
-    def __init__(self, enriched: EnrichedProblem, field: int | None, degree: int) -> None:
-        self._enriched, self._field, self._degree = enriched, field, degree
-
-    def evaluate(self, name: str, goal: Definition) -> Functional:
-        """Give a goal's value and its derivative. Collective."""
-        try:
-            return self._of_source(goal) if isinstance(goal, Source) else self._of_form(goal)
-        except ValueError as error:
-            raise ValueError(about(name, "cannot be evaluated. ", message_of(error))) from error
-
-    def _of_source(self, goal: Source) -> Functional:
-        """Evaluate a goal that is a source, such as a point value, by applying its load to the field."""
-        enriched, field = self._enriched, self._field
-        if field is None:
-            raise ValueError("A source reads the field whose equation holds f, but several do. Write it as a form.")
-        space = enriched.space[field]
-        if (shape := goal.value_shape(enriched.mesh)) != space.value_shape:
-            raise ValueError(
-                f"It reads values of the shape {shape}, but the field that the source feeds has the shape "
-                f"{space.value_shape}. Give it weights of that shape, or write it as a form."
-            )
-        if space.ufl_element() not in ufl.H1:
-            return self._regularized(goal, field)
-        derivative = fd.Cofunction(enriched.space.dual())
-        derivative.dat[field].data_wo[:] = checked_load(goal, fd.FunctionSpace(enriched.mesh, space.ufl_element()))
-        return Functional(pair(derivative, enriched.u), derivative, ufl.Form([]))
-
-    def _regularized(self, goal: Source, field: int) -> Functional:
-        """Apply a goal to a field that may jump across facets, by integrating it against the regularized goal."""
-        mesh, degree = mesh_and_degree(self._enriched.problem.u.function_space()[field])
-        options = RegularizerOptions()
-        g_n = options.set_up(options.recipe(goal, mesh, degree), cells_of(mesh), ()).project(goal).function
-
-        def against(density: fd.Function) -> Functional:
-            return self._of_form(lambda u: fd.inner(density, u.subfunctions[field]) * fd.dx)
-
-        regular, missing = against(g_n), against(defect(goal, g_n, self._degree))
-        regular.derivative.dat.axpy(1, missing.derivative.dat)
-        return replace(regular, defect=missing.value)
-
-    def _of_form(self, goal: Callable[[fd.Function], ufl.Form]) -> Functional:
-        """Evaluate a goal that is a function of u and returns a form."""
-        enriched, u = self._enriched, self._enriched.problem.u
-        form = goal(u)
-        if not isinstance(form, ufl.Form) or form.arguments():
-            kind = "form with a test or trial function" if isinstance(form, ufl.Form) else type(form).__name__
-            raise ValueError(f"It must return an integral of u such as u * dx, not assembled; it returns a {kind}.")
-        if any(part.ufl_domain() is not enriched.mesh for part in form.integrals()):
-            raise ValueError("It must be an integral over the mesh of u, which is u.function_space().mesh().")
-        form = ufl.replace(form, _views(u))
-        if u not in form.coefficients():
-            raise ValueError("Its form does not hold u. Write it with u itself, and not with a copy or a projection.")
-        derivative = expand_derivatives(fd.derivative(enriched.restate(form), enriched.u))
-        load = fd.Cofunction(enriched.space.dual()) if derivative.empty() else fd.assemble(derivative)
-        return Functional(float(fd.assemble(form)), load, form)
-
-
-def _views(u: fd.Function) -> dict[fd.Function, Any]:
-    """Express each ``u.sub(i)`` by u. To UFL it is another Function, whose derivative with respect to u is zero."""
-    several = len(u.function_space()) > 1
-    views = dict(zip(u.subfunctions, fd.split(u), strict=True)) if several else {u.subfunctions[0]: u}
-    for function, expression in list(views.items()):
-        if function.function_space().shape and len(function.ufl_shape) == 1:
-            views |= {function.sub(index): expression[index] for index in range(function.ufl_shape[0])}
-    return views
+    def about(self, pair: int, *parts: str | Term) -> Message:
+        """Make a sentence whose subject is a pair."""
+        source, goal = self.indices[pair]
+        of_source = f"of the source {self.source_names[source]!r} " if self.source_names else ""
+        return about(self.goal_names[goal], of_source, *parts)

@@ -1,10 +1,15 @@
 """One direct factorization, for solves with a matrix and with its transpose."""
 
+from typing import TypeAlias
+
 import numpy as np
 from firedrake.petsc import PETSc
+from firedrake.utils import IntType
+from scipy.sparse import csr_array, hstack
 
 from ...cells.nodes import sum_by
 from ...matrices import is_symmetric
+from ...parallel import lp_norm, reduce
 
 #: A singular matrix is shifted by this fraction of its rows' sums. That is far above rounding, and far below the
 #: least other eigenvalue, which is about one over the number of unknowns.
@@ -13,16 +18,20 @@ SHIFT = 1e-12
 SPARE_MEMORY = (100, 500, 2500)
 OUT_OF_WORKSPACE = (-8, -9, -17, -20)
 
+#: Loads as rows ``[load, owned unknown]``.
+Loads: TypeAlias = np.ndarray | csr_array
+
 
 class Factorization:
     """The factors of a matrix. If it is ``singular``, the loads must be in its range."""
 
     def __init__(self, matrix: PETSc.Mat, singular: bool) -> None:
-        self._matrix, (sizes, self._product) = matrix, matrix.createVecs()
+        self._matrix, sizes = matrix, matrix.createVecLeft()
         starts, _, entries = matrix.getValuesCSR()
         sizes.array[:] = sum_by(np.arange(len(starts) - 1).repeat(np.diff(starts)), np.abs(entries), len(starts) - 1)
         self._symmetric = is_symmetric(matrix, sizes.array_r)
         if singular:
+            self._matrix = matrix = matrix.copy()
             matrix.setDiagonal(SHIFT * sizes, PETSc.InsertMode.ADD_VALUES)
         # Firedrake may have left a flag on the matrix that says otherwise.
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
@@ -44,24 +53,52 @@ class Factorization:
         factors = ksp.pc.getFactorMatrix()
         factors.setMumpsIcntl(14, spare)
         factors.setMumpsIcntl(7, 2)  # Approximate minimum fill. On graded meshes, Scotch takes longer than it saves.
+        factors.setMumpsIcntl(27, 64)  # It solves for this many loads at a time.
         ksp.setUp()
         return ksp
 
-    def solve(self, load: PETSc.Vec, solution: PETSc.Vec, transpose: bool) -> None:
-        """Solve, or raise `ValueError` if the matrix turns out to be singular. Collective."""
-        transpose = transpose and not self._symmetric
-        (self._ksp.solveTranspose if transpose else self._ksp.solve)(load, solution)
-        (self._matrix.multTranspose if transpose else self._matrix.mult)(solution, self._product)
-        self._product.axpy(-1, load)
-        # Rounding hides a zero pivot, but the solution is then so large that it fails its own equation.
-        if self._ksp.getConvergedReason() < 0 or not self._product.norm() <= 0.01 * load.norm():
+    def solve(self, loads: Loads, transpose: bool = False) -> np.ndarray:
+        """Solve for some rows of loads, or raise `ValueError` if the matrix turns out to be singular. Collective."""
+        transpose, solutions = transpose and not self._symmetric, np.empty(loads.shape)
+        given = self._sparse(loads) if isinstance(loads, csr_array) else self._dense(loads)
+        found, factors = self._dense(solutions), self._ksp.pc.getFactorMatrix()
+        if not (failed := self._ksp.pc.getFailedReason()):
+            factors.setMumpsIcntl(9, 0 if transpose else 1)
+            factors.matSolve(given, found)
+        given.destroy()
+        found.destroy()
+        if failed or not self._satisfy(loads, solutions, transpose):
             raise ValueError(
                 "The error of a goal cannot be estimated, because the problem is singular or not finite with "
                 "elements of one degree more. Its form must hold for those too, with every term that vanishes "
                 "on piecewise constants; and if it has a null space, return a solver that states it."
             )
+        return solutions
+
+    def _dense(self, rows: np.ndarray) -> PETSc.Mat:
+        """Wrap rows as the columns of a matrix. PETSc stores that column by column, so nothing is copied."""
+        sizes = self._matrix.getSizes()[0], (None, len(rows))
+        return PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=self._matrix.comm)
+
+    def _sparse(self, rows: csr_array) -> PETSc.Mat:
+        """Pass on sparse loads, for which MUMPS skips most of the forward substitution. It wants them on rank 0."""
+        comm, (size, count) = self._matrix.comm, (self._matrix.getSizes()[0], rows.shape[0])
+        parts = comm.tompi4py().gather(rows)
+        whole = hstack(parts, format="csr") if parts else csr_array((0, size[1]))
+        whole.sort_indices()
+        arrays = whole.indptr.astype(IntType), whole.indices.astype(IntType), whole.data
+        matrix = PETSc.Mat().createAIJ(((whole.shape[0], count), size), csr=arrays, comm=comm)
+        return PETSc.Mat().createTranspose(matrix)
+
+    def _satisfy(self, loads: Loads, solutions: np.ndarray, transpose: bool) -> bool:
+        """Check a random sum of the equations. Rounding hides a zero pivot, but the solution is then far too large."""
+        comm, (solution, product) = self._matrix.comm.tompi4py(), self._matrix.createVecs()
+        sizes = np.sqrt(reduce(comm, (loads * loads).sum(axis=1)))
+        weights = np.random.default_rng(0).uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1)
+        solution.array[:], load = weights @ solutions, weights @ loads
+        (self._matrix.multTranspose if transpose else self._matrix.mult)(solution, product)
+        return lp_norm(comm, product.array_r - load, 2) <= 0.01 * lp_norm(comm, load, 2)
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
         self._ksp.destroy()
-        self._product.destroy()

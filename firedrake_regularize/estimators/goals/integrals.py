@@ -1,11 +1,13 @@
 """Integrals and sums, cell by cell."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
@@ -26,28 +28,36 @@ class ByCell:
     def __init__(
         self, mesh: fd.MeshGeometry, integrals: Iterable[ufl.Integral], change: Callable[[Any], Any] = lambda g: g
     ) -> None:
-        self._count, cell = len(cells_of(mesh)), fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
-        self._form = ufl.Form(
-            [
+        self._count, parts = len(cells_of(mesh)), list(integrals)
+        if parts:
+            cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
+            parts = [
                 part.reconstruct(change(part.integrand()) * (fd.avg(cell) if _is_interior(part) else cell))
-                for part in expand_derivatives(ufl.Form(list(integrals))).integrals()
+                for part in expand_derivatives(ufl.Form(parts)).integrals()
             ]
-        )
+        self._form = ufl.Form(parts)
+
+    def __bool__(self) -> bool:
+        return not self._form.empty()
 
     def __call__(self) -> np.ndarray:
         """Integrate with the present values of the Functions. Collective."""
-        return np.zeros(self._count) if self._form.empty() else fd.assemble(self._form).dat.data_ro.copy()
+        return self._assemble().dat.data_ro.copy() if self else np.zeros(self._count)
+
+    @cached_property
+    def _assemble(self) -> Callable[[], fd.Cofunction]:
+        result = fd.Cofunction(self._form.arguments()[0].function_space().dual())
+        return partial(get_assembler(self._form).assemble, tensor=result)
 
 
 def _is_interior(integral: ufl.Integral) -> bool:
     return integral.integral_type().startswith("interior_facet")
 
 
-def quadrature_errors(mesh: fd.MeshGeometry, form: ufl.Form) -> Callable[[], np.ndarray]:
-    """Make a function that gives, on each cell, what a much finer rule would add to a form."""
-    given = [part for part in expand_derivatives(form).integrals() if _may_be_rough(part)]
-    coarse, fine = ByCell(mesh, given), ByCell(mesh, [with_fine_rule(part, margin=5) for part in given])
-    return lambda: fine() - coarse()
+def quadrature_errors(mesh: fd.MeshGeometry, form: ufl.Form) -> ByCell:
+    """Prepare what a much finer rule would add to a form, on each cell."""
+    given = [part for part in expand_derivatives(form).integrals() if _may_be_rough(part)] if form.integrals() else []
+    return ByCell(mesh, [with_fine_rule(part, margin=5) for part in given] + [-part for part in given])
 
 
 def _may_be_rough(integral: ufl.Integral) -> bool:

@@ -1,4 +1,4 @@
-"""The null space that a solver states, on the enriched space. Solutions are taken to be orthogonal to it in L^2."""
+"""The null space that a solver states. Solutions are taken to be orthogonal to it in L^2."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,15 +6,18 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ...parallel import reduce, total
 from .integrals import pair
+from .vectors import to_array
 
 
 class NullSpace:
-    """The null spaces of an operator and of its adjoint. ``lift`` takes a Function to the enriched space."""
+    """The null spaces of an operator and of its adjoint. ``lift`` takes a Function to the space in use."""
 
     def __init__(self, solver: fd.NonlinearVariationalSolver, lift: Callable[[fd.Function], fd.Function]) -> None:
         context, space = solver._ctx, solver._problem.u.function_space()
         left = context._nullspace if context._nullspace_T is None else context._nullspace_T
+        self._comm = space.comm
         self._right, self._left = (
             _with_duals([lift(vector) for vector in _vectors(basis, space)]) for basis in (context._nullspace, left)
         )
@@ -22,21 +25,25 @@ class NullSpace:
     def __bool__(self) -> bool:
         return bool(self._right)
 
-    def balance(self, load: fd.Cofunction, adjoint: bool) -> fd.Cofunction:
-        """Make a load solvable, by subtracting its part outside the range of the operator or of its adjoint."""
+    def balance(self, loads: np.ndarray, adjoint: bool) -> None:
+        """Make rows of loads solvable, by subtracting their part outside the range of the operator or its adjoint."""
         for vector, dual in self._right if adjoint else self._left:
-            load = load.copy(deepcopy=True)
-            load.dat.axpy(-pair(load, vector), dual.dat)
-        return load
+            loads -= np.outer(reduce(self._comm, loads @ vector), dual)
 
-    def remove_from(self, function: fd.Function) -> None:
-        """Make a Function orthogonal to the null space."""
+    def remove_from(self, functions: np.ndarray) -> None:
+        """Make rows of functions orthogonal to the null space."""
         for vector, dual in self._right:
-            function.dat.axpy(-pair(dual, function), vector.dat)
+            functions -= np.outer(reduce(self._comm, functions @ dual), vector)
 
-    def share(self, derivative: fd.Cofunction, u: fd.Function) -> float:
-        """Give the part of a goal's value that comes from the solution's part in the null space."""
-        return sum(pair(derivative, vector) * pair(dual, u) for vector, dual in self._right)
+    def shares(self, loads: Any, u: np.ndarray) -> np.ndarray:
+        """Give the part of each load's action on a function that comes from its part in the null space."""
+        parts = [reduce(self._comm, loads @ vector) * total(self._comm, dual * u) for vector, dual in self._right]
+        return np.sum(parts, axis=0)
+
+    def imbalances(self, loads: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Give the action ``[load, vector]`` of loads on the adjoint's null space, with its signs and without."""
+        vectors = np.transpose([vector for vector, _ in self._left])
+        return reduce(self._comm, loads @ vectors), reduce(self._comm, abs(loads) @ np.abs(vectors))
 
 
 def _vectors(basis: Any, space: Any) -> list[fd.Function]:
@@ -51,12 +58,12 @@ def _vectors(basis: Any, space: Any) -> list[fd.Function]:
     return found
 
 
-def _with_duals(vectors: list[fd.Function]) -> list[tuple[fd.Function, fd.Cofunction]]:
-    """Make vectors orthonormal in L^2, and pair each vector w with the Cofunction of ``inner(w, v) * dx``."""
+def _with_duals(vectors: list[fd.Function]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Make vectors orthonormal in L^2, and pair the row of each vector w with that of ``inner(w, v) * dx``."""
     found: list[tuple[fd.Function, fd.Cofunction]] = []
     for vector in vectors:
         for other, dual in found:
             vector.dat.axpy(-pair(dual, vector), other.dat)
         vector /= np.sqrt(fd.assemble(fd.inner(vector, vector) * fd.dx))
         found.append((vector, fd.assemble(fd.inner(vector, fd.TestFunction(vector.function_space())) * fd.dx)))
-    return found
+    return [(to_array(vector), to_array(dual)) for vector, dual in found]

@@ -1,21 +1,11 @@
-"""Several goals, each with its tolerance, made into the one error and the one tolerance that the loop needs."""
+"""The goals' values and estimates from step to step: the errors that they imply, and when to give up."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
 
 import numpy as np
-from mpi4py import MPI
 
 from ...messages import Message, Term
-from ...parallel import lp_norm
-from ..protocol import Estimate, Goal, Reduction
-from .definitions import about
-from .integrals import spread
 
-#: A step aims at this fraction of the tolerance, so that a run does not end with several costly steps just above it.
-AIM = 0.7
-#: A step aims to divide the error by at most this. A larger factor saves steps and wastes unknowns.
-#: `scripts/benchmark.py goal_constants` counts both, for several values of this constant and of the one above.
-REACH = 4
 #: A goal is given up if its estimate has not halved in this many of the steps in which it was the furthest from its
 #: tolerance. That must exceed the log2(h / r) steps that it takes to resolve a well of radius r from cells of size h.
 PATIENCE = 25
@@ -29,110 +19,81 @@ FOLLOW_THE_JUMP = (
 )
 
 
-@dataclass(frozen=True)
-class GoalError:
-    """A goal's value on one mesh, and its error.
+class Tolerances:
+    """Follows ``count`` goals through one run. Each must be within ``tol``, or within ``rtol`` times its value.
 
     Attributes
     ----------
-    indicators
-        The error that each owned cell makes. They add up.
-    algebraic
-        The part of the error that the PDE's solver left, which no refinement removes.
-    unfitted
-        The part that comes from coefficients which jump inside cells.
-    rounding
-        The error that rounding alone would explain.
+    values, errors, tolerances
+        Those of each goal in the present step.
     """
 
-    name: str
-    value: float
-    indicators: np.ndarray
-    algebraic: float
-    unfitted: float
-    rounding: float
+    def __init__(self, tol: float | None, rtol: float | None, count: int) -> None:
+        self._tol, self._rtol, self._count = tol, rtol, count
+        self._values: list[np.ndarray] = []
+        self._estimates: list[np.ndarray] = []
+        #: For a goal, its estimates in the steps in which it was the furthest from its tolerance.
+        self._when_furthest: dict[int, list[float]] = {}
 
+    def begin_step(self) -> None:
+        """Make room for the goals on a new mesh."""
+        self.values, estimates, self.errors, self.tolerances = np.zeros((4, self._count))
+        self._values.append(self.values)
+        self._estimates.append(estimates)
 
-@dataclass
-class _History:
-    """The values and the estimates of one goal, step by step."""
+    def record(self, goals: np.ndarray, values: np.ndarray, estimates: np.ndarray, rounding: np.ndarray) -> None:
+        """Record some goals. ``rounding`` is the error that rounding alone would explain.
 
-    values: list[float] = field(default_factory=list)
-    estimates: list[float] = field(default_factory=list)
-    #: The estimates of the steps in which this goal was the furthest from its tolerance.
-    when_furthest: list[float] = field(default_factory=list)
-
-    def add(self, value: float, estimate: float) -> float:
-        """Record a step, and give the goal's error, which is at least the estimate.
-
-        At a strong singularity the estimate is too small, since it sees only what one degree more would gain. But it
-        still falls at the rate of the error. So if an earlier step had the value J' and the estimate E' > 2 E,
-        Richardson's extrapolation gives the error |J - J'| E / (E' - E). Before any such step, we take the distance
-        that the value has moved.
+        A goal's error is at least its estimate. At a strong singularity the estimate is too small, since it sees only
+        what one degree more would gain. But it still falls at the rate of the error. So if an earlier step had the
+        value J' and the estimate E' > 2 E, Richardson's extrapolation gives the error |J - J'| E / (E' - E). Before
+        any such step, we take the distance that the value has moved.
         """
-        self.values.append(value)
-        self.estimates.append(estimate)
-        for earlier, larger in zip(self.values[::-1], self.estimates[::-1], strict=True):
-            if larger > 2 * estimate:
-                return max(estimate, abs(value - earlier) * estimate / (larger - estimate))
-        return max(estimate, abs(value - self.values[0]))
-
-
-class Tolerances:
-    """Follows the goals of one run. Each must be within ``tol``, or within ``rtol`` times its value."""
-
-    def __init__(self, tol: float | None, rtol: float | None) -> None:
-        self._tol, self._rtol = tol, rtol
-        self._histories: dict[str, _History] = {}
-
-    def compare(self, comm: MPI.Comm, found: list[GoalError]) -> Estimate:
-        """Record a step, and give the error and the tolerance of the goal that is furthest from it. Collective."""
-        goals, tolerances = [self._record(comm, one) for one in found], [self._tolerance(one) for one in found]
-        excesses = [min(goal.error / tolerance, 1e100) for goal, tolerance in zip(goals, tolerances, strict=True)]
-        worst = int(np.argmax(excesses))
-        # The goals' indicators are added, each scaled to sum to that goal's error over its tolerance.
-        shares = sum(spread(comm, excess, one.indicators) for one, excess in zip(found, excesses, strict=True))
-        # A goal that is much nearer its tolerance than the worst one asks for no more cells yet. That keeps the mesh
-        # small while the worst catches up.
-        aim = max(AIM, excesses[worst] / REACH)
-        behind = [(one, excess) for one, excess in zip(found, excesses, strict=True) if excess > aim]
-        return Estimate(
-            indicators=spread(comm, goals[worst].error, np.asarray(shares)),
-            p=1.0,
-            goals=tuple(goals),
-            tolerance=tolerances[worst],
-            reductions=tuple(Reduction(one.indicators, 1 - aim / excess) for one, excess in behind),
-            obstacle=self._obstacle(goals[worst], found[worst], tolerances[worst]),
-            advice=FOLLOW_THE_JUMP if found[worst].unfitted > goals[worst].error / 10 else "",
-        )
-
-    def _record(self, comm: MPI.Comm, found: GoalError) -> Goal:
-        """Add a goal's value and estimate to its history, and give it with the error that the history implies."""
-        estimate = lp_norm(comm, found.indicators, 1)
-        if not np.isfinite([found.value, estimate]).all():
-            raise ValueError(about(found.name, "or its error is not finite; check the data and coefficients."))
-        error = self._histories.setdefault(found.name, _History()).add(found.value, estimate)
-        return Goal(name=found.name, value=found.value, error=error)
-
-    def _tolerance(self, goal: GoalError) -> float:
+        self.values[goals], self._estimates[-1][goals] = values, estimates
+        implied = np.abs(values - self._values[0][goals])
+        for earlier, larger in zip(self._values[:-1], self._estimates[:-1], strict=True):
+            halved = larger[goals] > 2 * estimates
+            fall = (larger[goals] - estimates)[halved]
+            implied[halved] = np.abs(values - earlier[goals])[halved] * estimates[halved] / fall
+        self.errors[goals] = np.maximum(estimates, implied)
         if self._rtol is None:
-            return self._tol or 1.0  # Without any tolerance, the furthest goal is the one with the largest error.
-        return max(self._tol or goal.rounding, self._rtol * abs(goal.value), float(np.finfo(float).tiny))
+            # Without any tolerance, the furthest goal is the one with the largest error.
+            self.tolerances[goals] = self._tol or 1.0
+        else:
+            relative = (self._rtol * np.abs(values)).clip(min=np.finfo(float).tiny)
+            self.tolerances[goals] = np.maximum(self._tol or rounding, relative)
 
-    def _obstacle(self, goal: Goal, found: GoalError, tolerance: float) -> Message | None:
-        """Say why refinement would not help the goal that is furthest from its tolerance, if that is so."""
-        history = self._histories[goal.name]
-        history.when_furthest.append(history.estimates[-1])
-        if found.algebraic > max(tolerance / 2, goal.error / 4):
+    def excesses(self, goals: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Give the errors of some goals over their tolerances."""
+        errors, tolerances = self.errors[goals], self.tolerances[goals]
+        return errors / np.maximum(tolerances, 1e-100 * errors)
+
+    def expected_excesses(self, goals: np.ndarray) -> np.ndarray:
+        """Do as `excesses` does, but take a value that is still below its error to be as large as that.
+
+        Such a value may be near zero by chance, and its relative tolerance then says nothing of the mesh that it needs.
+        """
+        return self.excesses(goals).clip(max=1 / min(self._rtol, 0.5) if self._rtol else np.inf)
+
+    def obstacle(self, goal: int, left_by_solver: Callable[[], float]) -> Message | None:
+        """Say why refinement would not help the goal that is furthest from its tolerance, if that is so.
+
+        ``left_by_solver()`` gives the part of its error that the PDE's solver has left.
+        """
+        error, tolerance = self.errors[goal], self.tolerances[goal]
+        estimates = [step[goal] for step in self._estimates]
+        self._when_furthest.setdefault(goal, []).append(estimates[-1])
+        is_slow = len(estimates) > 1 and estimates[-1] > estimates[-2] / 2
+        if is_slow and error > tolerance and (algebraic := left_by_solver()) > max(tolerance / 2, error / 4):
             return Message(
-                f"The PDE's solver leaves an error of {found.algebraic:.3g}, which refinement does not remove. "
+                f"The PDE's solver leaves an error of {algebraic:.3g}, which refinement does not remove. "
                 "Tighten its ksp_rtol and snes_rtol or, if that is rounding, raise the tolerance."
             )
-        if self._tol is None and abs(goal.value) < goal.error < VANISHED * max(history.estimates):
+        if self._tol is None and abs(self.values[goal]) < error < VANISHED * max(estimates):
             return Message(
                 "Its value cannot be told from zero, so no relative tolerance can be met. Give ", Term.TOL, " too."
             )
-        recent = history.when_furthest[-PATIENCE:]
+        recent = self._when_furthest[goal][-PATIENCE:]
         if len(recent) == PATIENCE and min(recent) > recent[0] / 2:
             return Message(
                 f"Its error has not fallen in {PATIENCE} steps, so it may be infinite, as the energy of a point "

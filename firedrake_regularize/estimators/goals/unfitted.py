@@ -31,8 +31,6 @@ from ...cells.nodes import shaped_space, sum_by
 from ...parallel import largest
 from ...tape import with_values
 from ..forms import pairing_part
-from ..zones.search import find_zones
-from ..zones.switches import comparisons
 from .enriched import EnrichedProblem
 from .integrals import ByCell
 
@@ -42,7 +40,7 @@ LAMINATE = 1.5
 
 
 class UnfittedJumps:
-    """The terms on one mesh. They are zero if the form has no zones.
+    """The terms on one mesh. They are zero if no cell has more than one zone.
 
     ``tested`` is the form F(u; Iz). The values of ``z`` and ``Iz`` change from goal to goal.
 
@@ -55,13 +53,10 @@ class UnfittedJumps:
 
     def __init__(self, enriched: EnrichedProblem, tested: ufl.Form, z: fd.Function, Iz: fd.Function) -> None:
         self._enriched, self._cells, self.remainder = enriched, cells_of(enriched.mesh), tested
-        integrals = *tested.integrals(), *enriched.jacobian.integrals()
-        switches = comparisons([part.integrand() for part in integrals], enriched.unknowns)
-        zones = find_zones(self._cells, switches)
-        self._has_zones = zones is not None
-        if zones is None:
+        self._laminates: list[tuple[np.ndarray, ByCell, ByCell]] = []
+        if enriched.zones is None:
             return
-        self._zones = zones
+        self._zones, switches = enriched.zones, enriched.switches
         self._constants = fd.FunctionSpace(enriched.mesh, "DG", 0)
         # To evaluate a form as if one zone filled a cell, each comparison is replaced by a test of one component of
         # this piecewise constant Function, which is set to that zone's truth values.
@@ -69,23 +64,26 @@ class UnfittedJumps:
         self._forced = {item: ufl.gt(self._truths[index], 0.5) for index, item in enumerate(switches)}
 
         jumps, inside = list(self._jumps()), ufl.Form(enriched.jacobian.integrals_by_type("cell"))
-        #: For each direction of a jump, the flux of z, preceded by the weights by which laminate_K multiplies it.
-        self._laminates = []
+        # For each direction of a jump, laminate_K is a weight times the fluxes of u and of z.
         for jump in jumps:
             flux_of_u = self._by_cell(pairing_part(inside, jump, _like(jump, enriched.u + enriched.error)))
             flux_of_z = self._by_cell(pairing_part(inside, _like(jump, z), jump))
-            self._laminates.append((self._laminate_weights(pairing_part(inside, jump, jump)) * flux_of_u(), flux_of_z))
-        self.remainder = _without_conduction(tested, enriched.problem.u_restrict, Iz, jumps)
+            self._laminates.append((self._laminate_weights(pairing_part(inside, jump, jump)), flux_of_u, flux_of_z))
+        self.remainder = _without_conduction(tested, enriched.problem.u, Iz, jumps)
         # An inner facet has two cells, so no one zone can be forced on it. Its terms only join the cells.
         own = ufl.Form([part for part in self.remainder.integrals() if "interior" not in part.integral_type()])
         self._whole, self._of_zone = self._by_cell(own), self._by_cell(ufl.replace(own, self._forced))
 
-    def errors(self) -> np.ndarray:
+    def update(self) -> None:
+        """Take the present values of the solution and of its error. Collective."""
+        self._weighted = [(weights * flux_of_u(), flux_of_z) for weights, flux_of_u, flux_of_z in self._laminates]
+
+    def __call__(self) -> np.ndarray:
         """Give laminate_K + unseen_K for the present goal. Collective."""
-        if not self._has_zones:
+        if self._enriched.zones is None:
             return np.zeros(len(self._cells))
         zones, whole = self._zones, self._whole()
-        errors = LAMINATE * np.sum([np.abs(weights * flux()) for weights, flux in self._laminates], axis=0)
+        errors = LAMINATE * np.sum([np.abs(weights * flux()) for weights, flux in self._weighted], axis=0)
         unseen = np.flatnonzero(~zones.seen)
         changes = np.abs(self._for_zones(unseen, self._of_zone) - whole[zones.cells[unseen]])
         return errors + sum_by(zones.cells[unseen], zones.fractions[unseen] * np.nan_to_num(changes), len(whole))

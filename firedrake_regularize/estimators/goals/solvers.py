@@ -1,0 +1,168 @@
+"""The solves that an estimate needs on one mesh, and the choice between a factorization and an iteration."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.exceptions import ConvergenceError
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from ...matrices import is_symmetric
+from ...parallel import anywhere, total
+from .enriched import EnrichedProblem, fixed_unknowns
+from .factorization import Factorization
+from .iteration import PATIENCE, TIGHT, Borrowed, HasCycle, Krylov, TwoLevel, WithUsersOptions, prolongation
+from .null_space import NullSpace
+
+#: In 2D and in 3D, a factorization is faster than an iteration up to about this many of the user's unknowns for each
+#: load that is to be solved for. `scripts/benchmark.py goal_constants` times both.
+DIRECT_FOR_EACH_LOAD = {2: 25_000, 3: 2_000}
+#: Beyond this many unknowns, the factors take too much memory, however many loads would share them.
+DIRECT_AT_MOST = {2: 500_000, 3: 100_000}
+#: Loads count as sparse if together they have fewer entries than this fraction of the unknowns.
+SPARSE = 0.5
+
+
+class Solvers:
+    """Solves for rows of loads, on the enriched space or on the user's. ``count`` is about how many there will be.
+
+    A large problem is solved iteratively if the user's own was. Should an iteration fail, the matrix is factorized.
+    """
+
+    def __init__(self, enriched: EnrichedProblem, count: int) -> None:
+        self._enriched, self._solver = enriched, enriched.solved.solver
+        dim, size = enriched.mesh.topological_dimension, enriched.lift.source.dim()
+        is_large = dim > 1 and size > min(count * DIRECT_FOR_EACH_LOAD[dim], DIRECT_AT_MOST[dim])
+        self._iterates = is_large and self._users_solver_iterates()
+        self._limit = PATIENCE + 3 * self._solver.snes.ksp.getIterationNumber()
+        self._iterations: dict[bool, TwoLevel | WithUsersOptions] = {}
+        self._factors: dict[int, Factorization] = {}
+
+    def corrections(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Solve for what the enriched space adds to some solutions, given their residuals. Collective.
+
+        The second result is what an iteration has left of those residuals, or None after a direct solve.
+        """
+        found = self._solve(loads, transpose=False, is_correction=True)
+        return found, self.residuals(loads, found) if self._iterates else None
+
+    def adjoints(self, loads: csr_array) -> np.ndarray:
+        """Solve the adjoint problem for the derivatives of some goals. Collective."""
+        entries = total(self._enriched.mesh.comm, loads.nnz)
+        if self._iterates or self._enriched.null_space or not 0 < entries < SPARSE * self._enriched.space.dim():
+            return self._solve(loads.toarray(), transpose=True, is_correction=False)
+        loads = loads.copy()
+        loads.data[np.isin(loads.indices, self._enriched.fixed)] = 0
+        return self._factorized(self._matrix).solve(loads, transpose=True)
+
+    def residuals(self, loads: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        """Subtract from each load the product of the enriched matrix and a function. Collective."""
+        (function, product), found = self._matrix.createVecs(), np.empty_like(loads)
+        for load, row, target in zip(loads, functions, found, strict=True):
+            function.array[:] = row
+            self._matrix.mult(function, product)
+            target[:] = load - product.array_r
+        return found
+
+    def _solve(self, loads: np.ndarray, transpose: bool, is_correction: bool) -> np.ndarray:
+        """Solve on the enriched space. The loads are changed into those for which the result is the solution."""
+        self._enriched.null_space.balance(loads, adjoint=transpose)
+        loads[:, self._enriched.fixed] = 0
+        if self._iterates:
+            try:
+                with self._solver.inserted_options():
+                    iteration = self._iteration(transpose and not self._is_symmetric)
+                    return np.array([iteration.solve(row, is_correction) for row in loads])
+            except (ConvergenceError, PETSc.Error) as error:
+                self._give_up(error)
+        return self._factorized(self._matrix).solve(loads, transpose)
+
+    def solutions(self, loads: np.ndarray) -> np.ndarray:
+        """Solve a linear problem on the user's space, with zero on its Dirichlet boundary. Collective."""
+        matrix = self._own_matrix
+        self._own_null_space.balance(loads, adjoint=False)
+        loads[:, fixed_unknowns(self._enriched.lift.source, self._enriched.own_conditions)] = 0
+        found = None
+        if self._iterates and (preconditioner := self._preconditioner(transpose=False)):
+            try:
+                with self._solver.inserted_options():
+                    krylov = Krylov(matrix, Borrowed(preconditioner), self._is_symmetric, self._limit)
+                    vectors = (PETSc.Vec().createWithArray(row, comm=matrix.comm) for row in loads)
+                    found = np.array([krylov.solve(vector, TIGHT).array_r.copy() for vector in vectors])
+            except (ConvergenceError, PETSc.Error) as error:
+                self._give_up(error)
+        found = self._factorized(matrix).solve(loads) if found is None else found
+        self._own_null_space.remove_from(found)
+        return found
+
+    def _give_up(self, error: Exception) -> None:
+        if isinstance(error.__cause__, KeyboardInterrupt):
+            raise error
+        self._iterates = False
+
+    def _factorized(self, matrix: PETSc.Mat) -> Factorization:
+        if matrix.handle not in self._factors:
+            self._factors[matrix.handle] = Factorization(matrix, singular=bool(self._enriched.null_space))
+        return self._factors[matrix.handle]
+
+    def _iteration(self, transpose: bool) -> TwoLevel | WithUsersOptions:
+        if transpose not in self._iterations:
+            matrix = self._matrix.transpose(PETSc.Mat()) if transpose else self._matrix
+            smooths = self._enriched.lift.matrix is not None and not anywhere(
+                self._enriched.mesh.comm, ~(self._diagonal > 0)
+            )
+            if smooths and (coarse := self._preconditioner(transpose)):
+                lift = prolongation(self._enriched)
+                self._iterations[transpose] = TwoLevel(matrix, lift, coarse, self._is_symmetric, self._limit)
+            else:
+                self._iterations[transpose] = WithUsersOptions(self._enriched, matrix, transpose)
+        return self._iterations[transpose]
+
+    def _users_solver_iterates(self) -> bool:
+        pc = self._solver.snes.ksp.pc
+        if pc.getType() == "python" and isinstance(context := pc.getPythonContext(), HasCycle):
+            return context.cycle(transpose=False) is not None
+        return pc.getType() not in ("lu", "cholesky", "svd", "redundant")
+
+    def _preconditioner(self, transpose: bool) -> PETSc.PC | None:
+        """Give the preconditioner of the user's matrix or of its transpose, if the user's solver has set one up."""
+        pc = self._solver.snes.ksp.pc
+        if self._enriched.problem.restrict or not self._solver.snes.getIterationNumber():
+            return None
+        if pc.getType() == "python" and isinstance(context := pc.getPythonContext(), HasCycle):
+            return context.cycle(transpose)
+        return None if transpose else pc
+
+    @cached_property
+    def _matrix(self) -> PETSc.Mat:
+        """The enriched matrix. It is assembled at the first solve, when the forms have their defect."""
+        return self._enriched.matrix()
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        return self._matrix.getDiagonal().array_r.copy()
+
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        return is_symmetric(self._matrix, np.abs(self._diagonal))
+
+    @cached_property
+    def _own_matrix(self) -> PETSc.Mat:
+        """The matrix on the user's space. It is assembled again unless the user's solver holds just that."""
+        problem, matrix = self._enriched.problem, self._solver.snes.ksp.getOperators()[0]
+        is_ready = problem.is_linear and not problem.restrict and self._solver.snes.getIterationNumber()
+        if is_ready and matrix.getType().endswith("aij"):
+            return matrix
+        form = self._enriched.on_own_space(self._enriched.form)
+        return fd.assemble(fd.derivative(form, problem.u), bcs=self._enriched.own_conditions, mat_type="aij").petscmat
+
+    @cached_property
+    def _own_null_space(self) -> NullSpace:
+        return NullSpace(self._solver, lambda vector: vector)
+
+    def destroy(self) -> None:
+        """Free the factors now; under MPI the garbage collector cannot. Collective."""
+        for factors in self._factors.values():
+            factors.destroy()
+        self._iterations.clear()

@@ -1,0 +1,173 @@
+"""The solutions of all sources on one mesh, and their errors, as sums of a few."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
+
+import firedrake as fd
+import numpy as np
+import ufl
+from scipy.sparse import csr_array, hstack
+
+from ...cells.search import batches
+from ...parallel import anywhere
+from ...sources.base import Source, checked_load
+from .defect import make_defect
+from .definitions import Pairs
+from .elements import Interpolation
+from .enriched import EnrichedProblem
+from .solvers import Solvers
+from .vectors import fill, to_array
+
+#: Loads are solved for in groups of this size. A direct solver gains little from larger ones.
+GROUP = 64
+#: A source's total counts as zero if it is below this fraction of its absolute strength.
+BALANCED = 1e-8
+
+Item = TypeVar("Item")
+
+
+class Kept(Generic[Item]):
+    """Calls ``make(numbers)`` for the items that it does not have yet, and keeps up to ``capacity`` of them."""
+
+    def __init__(self, make: Callable[[np.ndarray], list[Item]], capacity: int) -> None:
+        self._make, self._capacity = make, capacity
+        self._items: dict[int, Item] = {}
+
+    def __call__(self, numbers: np.ndarray) -> list[Item]:
+        """Give the items with some numbers. Collective."""
+        absent = np.array([number for number in numbers if number not in self._items], dtype=int)
+        if len(self._items) + len(absent) > self._capacity:
+            self._items = {number: self._items[number] for number in numbers if number in self._items}
+        for group in batches(len(absent), GROUP) if len(absent) else ():
+            self._items.update(zip(absent[group], self._make(absent[group]), strict=True))
+        return [self._items[number] for number in numbers]
+
+
+class Field(NamedTuple):
+    """A solution as a row of the enriched space, with its error e, and what an iteration left of e's residual."""
+
+    u: np.ndarray
+    error: np.ndarray
+    left: np.ndarray | None
+
+
+class Regularizing(NamedTuple):
+    """How a run with many sources makes the f_n of one, and whether that has its exact load on the user's space."""
+
+    function: Callable[[Source], fd.Function]
+    is_exact: bool
+
+
+class Superposition:
+    """The solution for source i is the sum over k of ``weights[i, k]`` times that of the field k. Collective.
+
+    Field 0 is the solution of the problem as it was solved. In a run for goals that is the only one. With many sources
+    the problem is linear and was solved without any, and each generator of the sources adds a field of its own.
+    """
+
+    def __init__(
+        self,
+        enriched: EnrichedProblem,
+        solvers: Solvers,
+        pairs: Pairs,
+        regularizing: Regularizing | None,
+        capacity: int,
+    ) -> None:
+        self._enriched, self._solvers, self._pairs, self._regularizing = enriched, solvers, pairs, regularizing
+        self._holds_f = enriched.solved.f_n in enriched.parts.compiled.coefficients()
+        self._installed: int | None = None
+        self.fields = Kept(self._make, capacity)
+        if regularizing is None:
+            source = pairs.sources.sources[0]
+            if self._holds_f:
+                self.install_source(0)
+            load = enriched.load(lambda: checked_load(source, enriched.space))
+            self.weights = csr_array(np.ones((1, 1)))
+        else:
+            load = enriched.load(lambda: 0 * to_array(enriched.u))
+            has_data = anywhere(enriched.mesh.comm, load.any() or to_array(enriched.u).any())
+            first = csr_array(np.full((len(pairs.sources), 1), float(has_data)))
+            self.weights = hstack([first, pairs.sources.weights], format="csr")
+            self._check_balance()
+        self._first_u, self._first_load = to_array(enriched.u), load
+
+    def _make(self, numbers: np.ndarray) -> list[Field]:
+        enriched, generators = self._enriched, numbers[numbers > 0] - 1
+        u, loads = ([self._first_u], [self._first_load]) if numbers[0] == 0 else ([], [])
+        if len(generators):
+            own, fine = self._loads(generators)
+            added = enriched.lift(self._solvers.solutions(own))
+            u, loads = [*u, *added], [*loads, *self._solvers.residuals(fine, added)]
+        errors, left = self._solvers.corrections(np.array(loads))
+        if numbers[0] == 0:
+            errors[0] += to_array(enriched.boundary_error)
+        enriched.null_space.remove_from(errors)
+        return list(map(Field, u, errors, [None] * len(u) if left is None else left))
+
+    def _loads(self, generators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the loads of some generators: that of f_n on the user's space, and the true one on the enriched."""
+        if self._in_one_pass is not None:
+            own, fine = (loads[generators].toarray() for loads in self._in_one_pass)
+            return own, fine
+        found = []
+        for generator in generators:
+            self._install(self._pairs.sources.generator(generator))
+            found.append([to_array(fd.assemble(form)) for form in self._load_forms])
+        self._installed = None
+        own, fine = (np.array(rows) for rows in zip(*found, strict=True))
+        return own, fine
+
+    @cached_property
+    def _in_one_pass(self) -> tuple[csr_array, ...] | None:
+        """The two loads of all generators, if the form holds f only as a multiple of f v."""
+        enriched = self._enriched
+        if self._holds_f or not (self._regularizing and self._regularizing.is_exact):
+            return None
+        spaces = enriched.lift.source, enriched.space
+        return tuple(csr_array(-enriched.parts.source_factor * self._pairs.sources.loads(space).T) for space in spaces)
+
+    @cached_property
+    def _load_forms(self) -> tuple[ufl.Form, ufl.Form]:
+        enriched, f_n = self._enriched, self._enriched.solved.f_n
+        own = ufl.derivative(enriched.on_own_space(enriched.form), f_n, f_n)
+        return -own, -ufl.derivative(enriched.residual, f_n, f_n + enriched.defect)
+
+    def _check_balance(self) -> None:
+        """Raise `ValueError` if the problem has a null space, and no solution for one of the sources."""
+        if not (null_space := self._enriched.null_space):
+            return
+        weights = self._pairs.sources.weights
+        groups = (np.arange(weights.shape[1])[group] for group in batches(weights.shape[1], GROUP))
+        parts = [null_space.imbalances(self._loads(group)[1]) for group in groups if len(group)]
+        totals, sizes = map(np.vstack, zip(*parts, strict=True))
+        if len(wrong := np.flatnonzero((np.abs(weights @ totals) > BALANCED * (abs(weights) @ sizes)).any(axis=1))):
+            raise ValueError(
+                f"The source {self._pairs.source_names[wrong[0]]!r} does not balance, so the problem has no solution "
+                "for it. Without a Dirichlet boundary or a reaction, each source must add up to zero."
+            )
+
+    def install_source(self, index: int) -> None:
+        """Give f_n and the defect, which the forms hold, the values for one of the sources. Collective."""
+        if index != self._installed:
+            self._install(self._pairs.sources.sources[index])
+            self._installed = index
+
+    def _install(self, source: Source) -> None:
+        f_n = self._enriched.solved.f_n
+        if self._regularizing is not None:
+            f_n.interpolate(self._regularizing.function(source))
+        make_defect(source, f_n, self._enriched.defect)
+
+    def install_solution(self, u: np.ndarray, error: np.ndarray) -> None:
+        """Give the solution and its error, which the forms hold, the values of two rows. Collective."""
+        enriched = self._enriched
+        fill(enriched.error, error)
+        if self._regularizing is not None:
+            fill(enriched.u, u)
+            fill(enriched.problem.u, self.lower(u[None])[0])
+
+    @cached_property
+    def lower(self) -> Interpolation:
+        """The interpolation I from the enriched space into the user's."""
+        return Interpolation(self._enriched.space, self._enriched.lift.source)

@@ -1,0 +1,188 @@
+"""Integrals whose coefficients are constant on each cell, evaluated from tables of the basis functions.
+
+Firedrake compiles a kernel for each form, and applies it to one function at a time. Tables need no compilation, and
+serve hundreds of functions in a few products of matrices. They are made for one scalar Lagrange field. Any other
+integral of a problem is left to Firedrake, and the two parts are added.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from scipy.sparse import csr_array
+
+from ...cells.basis import basis_of, quadrature
+from ...cells.cells import Cells, cell_nodes, cells_of, stratum
+from ...cells.nodes import Space
+from ...cells.search import batches
+from ...meshes.labels import CELL_LABEL, FACET_LABEL
+from ..zones.switches import Comparison
+from .coefficients import ABSENT, SOURCE, Terms, read_terms
+
+#: Cells and pairs are taken in blocks whose arrays have about this many entries, and so fit the processor's cache.
+BLOCK = 2**16
+
+
+class Sums(NamedTuple):
+    """Functions that are weighted sums of a few: ``weights[function, row]`` times ``rows[row, node]``."""
+
+    weights: csr_array
+    rows: np.ndarray
+
+
+class Table:
+    """One integral over some cells or, given its local number, over one facet of each.
+
+    Attributes
+    ----------
+    nodes
+        The nodes ``[cell, node]`` of those cells.
+    """
+
+    def __init__(self, cells: Cells, space: Space, terms: Terms, which: np.ndarray, facet: int | None) -> None:
+        basis = basis_of(space)
+        self._which, self.nodes = which, cell_nodes(space, which)
+        degree = max(2 * basis.degree - (a > 0) - (b > 0) for a, b in terms)
+        points, self._weights = quadrature(cells.dim - (facet is not None), degree)
+        sizes = cells.volumes[which]
+        if facet is not None:
+            points, sizes = np.insert(points, facet, 0, axis=1), cells.dim * sizes / cells.heights(which)[:, facet]
+        table = np.concatenate([basis.values(points)[None], basis.gradients(points)])
+
+        # The coefficients are mapped to the derivatives on the reference cell. The data g_a are the last column.
+        physical = np.zeros((len(which), cells.dim + 1, cells.dim + 2))
+        for (a, b), value in terms.items():
+            physical[:, a, -1 if b == ABSENT else b] = value[which] if np.ndim(value) else value
+        inverses = cells.inverse_jacobians[which]
+        mapped = sizes[:, None, None] * physical
+        mapped[:, 1:] = inverses @ mapped[:, 1:]
+        mapped[:, :, 1:-1] = mapped[:, :, 1:-1] @ inverses.swapaxes(1, 2)
+        tests, trials = (_in_use([key[side] for key in terms], cells.dim) for side in (0, 1))
+        self._tests, self._trials = table[tests], table[trials]
+        self._coefficients, self._data = mapped[:, tests, trials], mapped[:, tests, -1:]
+
+    @property
+    def holds_u(self) -> bool:
+        """Whether the integral depends on the solution."""
+        return len(self._trials) > 0
+
+    def matrices(self) -> np.ndarray:
+        """Give the matrices ``[cell, test function, trial function]`` of the cells."""
+        reference = np.einsum("q,aqi,bqj->abij", self._weights, self._tests, self._trials)
+        size = self.nodes.shape[1]
+        products = self._coefficients.reshape(-1, reference[..., 0, 0].size) @ reference.reshape(-1, size**2)
+        return products.reshape(-1, size, size)
+
+    def residuals(self, u: np.ndarray) -> np.ndarray:
+        """Give the integral ``[cell, test function]`` for the values of a solution at all nodes, without the source."""
+        at_points = np.tensordot(u[self.nodes], self._trials, (1, 2))
+        return np.tensordot((self._coefficients @ at_points + self._data) * self._weights, self._tests, 2)
+
+    def add_absolute(self, trials: Sums, tests: Sums, local_map: np.ndarray, out: np.ndarray) -> None:
+        """Add the integral of the absolute value of the bilinear part to ``out[pair, cell]``, for pairs of functions.
+
+        The matrix ``local_map`` is first applied to the test function's values at the nodes of each cell.
+        """
+        size, weights = self.nodes.shape[1], np.abs(self._weights)
+        of_trial, of_test = self._trials.reshape(-1, size), self._tests.reshape(-1, size) @ local_map
+        length = max(64, BLOCK // (len(of_test) * max(len(trials.rows), len(tests.rows))))
+        groups = batches(len(out), max(1, BLOCK // (len(of_test) * min(length, len(self.nodes) or 1))))
+        sums = [(group, trials.weights[group], tests.weights[group]) for group in groups]
+        # The cells are the last axis of each array, so that NumPy's inner loops are long.
+        for block in batches(len(self.nodes), length) if len(self.nodes) else ():
+            nodes, coefficients = self.nodes[block].T, np.moveaxis(self._coefficients[block], 0, -1).copy()
+            shape = len(weights), nodes.shape[1]
+            derivatives = (of_trial @ trials.rows.take(nodes, axis=1)).reshape(len(trials.rows), -1, *shape)
+            fluxes = np.einsum("abc,rbqc->raqc", coefficients, derivatives).reshape(len(trials.rows), -1)
+            values = (of_test @ tests.rows.take(nodes, axis=1)).reshape(len(tests.rows), -1)
+            found = np.empty((len(out), shape[1]))
+            for group, first, second in sums:
+                factors = ((part.reshape(len(part), -1, *shape)) for part in (first @ fluxes, second @ values))
+                integrand = np.einsum("paqc,paqc->pqc", *factors)
+                found[group] = weights @ np.abs(integrand, out=integrand)
+            out[:, block if len(self.nodes) == out.shape[1] else self._which[block]] += found
+
+
+def _in_use(derivatives: list[int], dim: int) -> slice:
+    """Select the value and the gradient among the D_a, each if some term holds it."""
+    return slice(0 if 0 in derivatives else 1, dim + 1 if max(derivatives) > 0 else 1)
+
+
+@dataclass(frozen=True)
+class Split:
+    """A problem's form, as the sum of three parts.
+
+    Attributes
+    ----------
+    tables
+        The tabulated integrals, without the source.
+    source_factor
+        The number s of a term s f v over the whole domain.
+    compiled
+        The integrals that are left to Firedrake.
+    """
+
+    tables: list[Table]
+    source_factor: float
+    compiled: ufl.Form
+
+
+def split(form: ufl.Form, u: fd.Function, f: fd.Function, space: Space, settled: Collection[Comparison]) -> Split:
+    """Tabulate on a scalar Lagrange ``space`` those integrals of a form F(u; v) that allow it. Collective.
+
+    ``settled`` are the comparisons that keep their truth value within each cell.
+    """
+    cells, v = cells_of(space.mesh()), form.arguments()[0]
+    tables, factor, compiled = [], 0.0, []
+    for integral in form.integrals():
+        inside, terms = integral.integral_type() == "cell", None
+        if (inside or integral.integral_type() == "exterior_facet") and integral.ufl_domain() is cells.mesh:
+            # A comparison may have one value inside a cell and the other on its facet.
+            terms = read_terms(integral, v, u, f, settled if inside else ())
+        everywhere = inside and integral.subdomain_id() == "everywhere"
+        if terms is not None and everywhere and np.ndim(terms.get((0, SOURCE), 0.0)) == 0:
+            own_factor = float(terms.pop((0, SOURCE), 0.0))
+        else:
+            own_factor = 0.0
+        if terms is None or any(b == SOURCE for _, b in terms) or integral.subdomain_id() == "otherwise":
+            compiled.append(integral)
+            continue
+        factor += own_factor
+        if terms:
+            tables += [Table(cells, space, terms, which, facet) for which, facet in _places(cells, integral)]
+    return Split(tables, factor, ufl.Form(compiled))
+
+
+def _places(cells: Cells, integral: ufl.Integral) -> list[tuple[np.ndarray, int | None]]:
+    """List the cells of an integral's domain or, for each local number of a facet, the cells that have it there."""
+    ids, inside, places = integral.subdomain_id(), integral.integral_type() == "cell", []
+    for label in ids if isinstance(ids, tuple) else (ids,):
+        chosen = np.ones((len(cells), 1), dtype=bool) if inside else cells.exterior
+        if label != "everywhere":
+            points = cells.mesh.cell_closure[: len(cells), -1:] if inside else cells.facets
+            chosen = chosen & np.isin(points, stratum(cells.mesh, CELL_LABEL if inside else FACET_LABEL, label))
+        places += [(np.flatnonzero(flags), None if inside else facet) for facet, flags in enumerate(chosen.T)]
+    return [place for place in places if len(place[0])]
+
+
+def assembled(tables: list[Table], size: int) -> csr_array:
+    """Add up the matrices of the cells, on this rank's ``size`` nodes."""
+    groups: list[tuple[np.ndarray, np.ndarray]] = []
+    for table in (table for table in tables if table.holds_u):
+        if groups and np.array_equal(groups[-1][0], table.nodes):
+            groups[-1][1][:] += table.matrices()
+        else:
+            groups.append((table.nodes, table.matrices()))
+    parts = [_summed(nodes, matrices, size) for nodes, matrices in groups]
+    return sum(parts[1:], parts[0]) if parts else csr_array((size, size))
+
+
+def _summed(nodes: np.ndarray, matrices: np.ndarray, size: int) -> csr_array:
+    """Sum the rows of the cells' matrices by a sparse product, which is faster than sorting their entries."""
+    count, width = nodes.size, nodes.shape[1]
+    steps = np.arange(count + 1, dtype=np.int32 if matrices.size < 2**31 else np.int64)
+    rows = csr_array((matrices.ravel(), np.tile(nodes, width).ravel(), width * steps), shape=(count, size))
+    return csr_array((np.ones(count), nodes.ravel(), steps), shape=(count, size)).T.tocsr() @ rows
