@@ -18,7 +18,7 @@ import firedrake_regularize as fr
 
 from . import goal_cases, goal_models
 from .goal_models import RECEIVERS, Case, WellField
-from .processes import child, python_with
+from .processes import child, fastest_within, python_with
 
 Rows = Iterator[tuple[str, ...]]
 
@@ -79,20 +79,31 @@ def goal_channel() -> Rows:
             yield kind, name, last, within[0] if within else f"over {steps[-1].dofs:,}", f"{errors[-1]:.4%}"
 
 
-def goal_timml() -> Rows:
-    """The well fields in timml, with the fastest of seven settings that is within 1 mm."""
-    yield "wells", "sinks a side, and their order", "time", "true error"
-    python = python_with("timml", "timml==6.9.0", "numpy<2.4")
+def goal_timflow() -> Rows:
+    """The well fields to 1 mm, beside timflow with the fastest of seven settings. Each time is the best of three."""
+    yield "wells", "our time", "our true error", "timflow's time", "its true error", "its line sinks", "ratio of times"
+    python = python_with("timflow", "timflow==0.5.0", "numba==0.68.1", "numpy==2.4.6")
+    script = Path(__file__).with_name("in_timflow.py")
+    # The line sinks on a long side and on a short one, and their order.
+    settings = [(1, 1, 13), (1, 1, 17), (2, 1, 7), (2, 1, 9), (3, 2, 3), (3, 2, 6), (3, 2, 8)]
     for field in (WellField(), WellField(1000)):
         job = dict(zip(("wells", "rates", "piezometers"), (part.tolist() for part in field.layout()), strict=True))
         job |= {"size": field.size, "transmissivity": field.transmissivity, "radius": field.radius}
-        script, exact = Path(__file__).with_name("in_timml.py"), field.case().exact
-        runs = json.loads(child(python, script, given=job).splitlines()[-1])
-        for run in runs:
-            run["error"] = np.abs(run["heads"] - exact).max()
-        best = min(runs, key=lambda run: (max(run["error"], 1e-3), run["seconds"]))
-        setting = "{}, {}".format(*best["setting"])
-        yield f"{field.count:,}", setting, f"{best['seconds']:.2f} s", f"{1000 * best['error']:.2g} mm"
+        case = field.case()
+        theirs = fastest_within(
+            1e-3, lambda found, u=case.exact: np.abs(found - u).max(), python, script, job, settings
+        )
+        solution, seconds = min((timed_run(field.case(), tol=1e-3) for _ in range(3)), key=lambda run: run[1])
+        long, short, order = theirs["setting"]
+        yield (
+            f"{field.count:,}",
+            f"{seconds:.2f} s",
+            f"{1000 * case.errors(solution).max():.2g} mm",
+            f"{theirs['seconds']:.3f} s",
+            f"{1000 * theirs['error']:.2g} mm",
+            f"{2 * (long + short)} of order {order}",
+            f"{seconds / theirs['seconds']:.1f}",
+        )
 
 
 def goal_ranks() -> Rows:
@@ -120,7 +131,7 @@ def flat_cells() -> Rows:
         yield f"500 m by {height / 2:g} m", f"{min(ratios):.2f}", f"{max(ratios):.2f}"
 
 
-PARTS = goal_trust, goal_aquifers, goal_channel, goal_timml, goal_ranks, flat_cells
+PARTS = goal_trust, goal_aquifers, goal_channel, goal_timflow, goal_ranks, flat_cells
 
 if __name__ == "__main__":
     known = {part.__name__: part for part in PARTS}

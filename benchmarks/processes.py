@@ -5,10 +5,13 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+#: With these variables, a package that we compare with computes on one thread, as this one does.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS", "BERT_NUM_THREADS"), "1")
 
 
 def child(*command: Any, given: Any = None, **variables: str) -> str:
@@ -42,6 +45,19 @@ def python_with(name: str, *requirements: str) -> Path:
         child(sys.executable, "-m", "venv", venv)
     child(venv / "bin" / "python", "-m", "pip", "install", "--quiet", *requirements)
     return venv / "bin" / "python"
+
+
+def fastest_within(
+    tolerance: float, error_of: Callable[[list[float]], float], python: Path, script: Path, job: dict, settings: list
+) -> dict[str, Any]:
+    """Run another package's script three times with each setting, on one thread, and give its best run.
+
+    That is the fastest run within the tolerance or, if there is none, the most accurate. The script prints a list of
+    runs, each with its "setting", "values" and "seconds". The run that is given has its "error" too.
+    """
+    output = child(python, script, given=job | {"settings": 3 * settings}, **ONE_THREAD)
+    runs = [run | {"error": error_of(run["values"])} for run in json.loads(output.splitlines()[-1])]
+    return min(runs, key=lambda run: (max(run["error"], tolerance), run["seconds"]))
 
 
 def ngsolve() -> Path:
