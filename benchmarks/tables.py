@@ -35,6 +35,7 @@ from benchmarks import (
 from benchmarks.goal_constants import goal_constants
 from benchmarks.processes import child, ngsolve
 from benchmarks.start_to_exit import start_to_exit
+from benchmarks.survey import survey
 from firedrake_regularize.cells.attached import forget
 
 PARTS = Path(__file__).parent
@@ -190,9 +191,9 @@ def main() -> None:
     fixed = embedding.against_gaussians, embedding.moving_source, meshes.inf_sup_constants
     refining = ranks.distributed_refinement, ranks.against_firedrakes_refinement
     parallel = *refining, ranks.whole_run_on_two_ranks, ranks.memory_of_ranks
-    for_goals = goals.goal_trust, goals.goal_aquifers, goals.goal_channel, goals.goal_timml, goals.goal_ranks
+    for_goals = goals.goal_trust, goals.goal_aquifers, goals.goal_channel, goals.goal_timflow, goals.goal_ranks
     others = solvers.large_solves, p1pc.against_p1pc, goals.flat_cells, constants.constants, goal_constants
-    parts = {part.__name__: part for part in (*projections, *runs, *fixed, *parallel, *for_goals, *others)}
+    parts = {part.__name__: part for part in (*projections, *runs, *fixed, *parallel, *for_goals, survey, *others)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")
     chosen = parser.parse_args().parts
