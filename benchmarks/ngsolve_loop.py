@@ -1,8 +1,9 @@
 """NGSolve's adaptive loop for a point at the centre of the unit disk or ball, as its tutorial teaches it.
 
 It has P2 elements, the exact load, and indicators from a flux that is recovered in H(div). It needs no Firedrake.
-Reads ``{"dim": ..., "p": ..., "size": ..., "target": ..., "settings": [[curved, fraction, solver], ...]}`` as JSON,
-and prints for each setting the unknowns, the seconds and the true error at the first step that meets the target.
+Reads ``{"dim": ..., "p": ..., "size": ..., "target": ..., "settings": [[curved, fraction, once, solver, tol], ...]}``
+as JSON, and prints for each setting the unknowns, the seconds and the true error at the first step that meets the
+target.
 """
 
 import json
@@ -17,8 +18,13 @@ from netgen import occ
 MAX_DOFS = 400_000
 
 
-def run(dim: int, p: float, size: float, target: float, curved: bool, fraction: float, solver: str) -> list[Any]:
-    """Solve, estimate, mark and refine. Meshing the geometry and measuring the true error are not timed."""
+def run(
+    dim: int, p: float, size: float, target: float, curved: bool, fraction: float, once: bool, solver: str, tol: float
+) -> list[Any]:
+    """Solve, estimate, mark and refine. Meshing the geometry and measuring the true error are not timed.
+
+    With ``once`` a marked cell is cut in two, and otherwise its size is halved. ``tol`` is that of conjugate gradients.
+    """
     shape = occ.Circle((0, 0), 1).Face() if dim == 2 else occ.Sphere((0, 0, 0), 1)
     mesh = ng.Mesh(occ.OCCGeometry(shape, dim=dim).GenerateMesh(maxh=size))
     x = ng.CF((ng.x, ng.y, ng.z)[:dim])
@@ -37,7 +43,7 @@ def run(dim: int, p: float, size: float, target: float, curved: bool, fraction: 
         cell, load[:] = ng.ElementId(ng.VOL, where.nr), 0
         load.FV().NumPy()[list(space.GetDofNrs(cell))] = space.GetFE(cell).CalcShape(*where.pnt).NumPy()
         if preconditioner:
-            u.vec.data = ng.solvers.CGSolver(a.mat, preconditioner.mat, tol=1e-8, maxiter=1000) * load
+            u.vec.data = ng.solvers.CGSolver(a.mat, preconditioner.mat, tol=tol, maxiter=1000) * load
         else:
             u.vec.data = a.mat.Inverse(space.FreeDofs(), inverse=solver) * load
         seconds += time.process_time() - started
@@ -52,7 +58,7 @@ def run(dim: int, p: float, size: float, target: float, curved: bool, fraction: 
         (mesh.ngmesh.Elements2D() if dim == 2 else mesh.ngmesh.Elements3D()).NumPy()["refine"] = (
             powers > fraction * powers.max()
         )
-        mesh.Refine(mark_surface_elements=False)
+        mesh.Refine(mark_surface_elements=False, onlyonce=once)
 
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ class Tiling:
     def heights(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Give the distance from each vertex of some cells to the facet opposite."""
         inverse = self.inverse_jacobians[cells]
-        slopes = np.concatenate([inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+        slopes = np.concatenate([np.einsum("eki->ei", inverse)[:, None], inverse], axis=1)
         return 1 / np.sqrt(np.einsum("eki,eki->ek", slopes, slopes))
 
     @cached_property

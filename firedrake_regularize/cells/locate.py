@@ -5,6 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .cells import Tiling
+from .search import kd_tree
+
+#: `guess_cells` tries this many cells for each point.
+GUESSES = 5
 
 
 @dataclass(frozen=True)
@@ -47,3 +51,22 @@ def find(cells: Tiling, points: np.ndarray, reach: float | np.ndarray) -> Hits:
         close = distances <= reach[which]
         batches.append((which[close], candidates[close], coordinates[close], distances[close]))
     return Hits(*map(np.concatenate, zip(*batches, strict=True)))
+
+
+def guess_cells(cells: Tiling, points: np.ndarray) -> np.ndarray:
+    """Give the cell that holds each point, if it is among those with the nearest centres, and otherwise -1.
+
+    Among tetrahedra this settles most points several times faster than `find`, since the boxes of some twenty cells
+    overlap at any place. A point on a facet gets no cell, so the answer is the only one that `find` could give.
+    """
+    holders, count = np.full(len(points), -1), min(GUESSES, len(cells))
+    # For a few points, it does not pay to sort the centres.
+    if count == 0 or len(points) < len(cells) / 4:
+        return holders
+    guesses = kd_tree(cells.corners().mean(axis=1)).query(points, range(1, count + 1))[1]
+    rest = np.arange(len(points))
+    for guess in guesses.T:
+        inside = (cells.barycentric(guess[rest], points[rest, None])[:, 0] > 1e-6).all(axis=1)
+        holders[rest[inside]] = guess[rest[inside]]
+        rest = rest[~inside]
+    return holders

@@ -8,7 +8,7 @@ from pyadjoint import stop_annotating
 
 from ..cells.basis import basis_of
 from ..cells.cells import Cells, cells_of
-from ..cells.locate import find
+from ..cells.locate import find, guess_cells
 from ..cells.nodes import Space, cell_values
 from ..parallel import anywhere, total
 from ..tape import record_refusal
@@ -169,10 +169,14 @@ def evaluate(function: fd.Function, anchors: np.ndarray, points: np.ndarray, sta
 
 def _nearest(cells: Cells, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """List the points that are within reach of an owned cell, with the nearest such cell and its distance."""
-    hits = find(cells, points, reach)
-    hits = hits.select(hits.distances <= hits.nearest(len(points))[hits.points])
+    holders, distances = guess_cells(cells, points), np.zeros(len(points))
+    rest = np.flatnonzero(holders < 0)
+    hits = find(cells, points[rest], reach)
+    hits = hits.select(hits.distances <= hits.nearest(len(rest))[hits.points])
     hits = hits.select(np.unique(hits.points, return_index=True)[1])
-    return hits.points, hits.cells, hits.distances
+    holders[rest[hits.points]], distances[rest[hits.points]] = hits.cells, hits.distances
+    found = np.flatnonzero(holders >= 0)
+    return found, holders[found], distances[found]
 
 
 def transfer_source(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:

@@ -17,6 +17,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..cells.attached import Attached
 from ..cells.basis import Basis, basis_of
 from ..cells.cells import Cells, cells_of
 from ..cells.mapped import AnyCells
@@ -39,6 +40,9 @@ WELL_SHAPED = 6
 STEPS_PER_FLATNESS = 2.5
 #: If any cell is longer than this many times its height, a direct solve is cheaper than so many steps.
 MAX_STRETCH = 25
+
+#: The flatness of a mesh, with the cells for which it was found.
+_FLATNESS: Attached[tuple[Cells, float]] = Attached()
 
 
 class Laplacian:
@@ -151,6 +155,14 @@ def flatness(cells: Cells) -> float:
     The cells' moments of inertia, each scaled to unit trace, are added up around a cell's vertices. So a lone sliver
     among well-shaped cells, which hides no error, counts for little.
     """
+    known = _FLATNESS.get(cells.mesh)
+    if known is None or known[0] is not cells:
+        known = cells, _measure_flatness(cells)
+        _FLATNESS.set(cells.mesh, known)
+    return known[1]
+
+
+def _measure_flatness(cells: Cells) -> float:
     offsets = cells.corners() - cells.corners().mean(axis=1, keepdims=True)
     shapes = offsets.transpose(0, 2, 1) @ offsets / (offsets**2).sum(axis=(1, 2))[:, None, None]
     nodes = Nodes(cells.mesh.coordinates.function_space())

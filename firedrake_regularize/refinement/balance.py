@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..parallel import reduce
-from .part import MeshPart
+from .part import MeshPart, reordered
 
 
 def balance(part: MeshPart, values: np.ndarray, weights: np.ndarray, slack: float) -> tuple[MeshPart, np.ndarray]:
@@ -24,6 +24,12 @@ def balance(part: MeshPart, values: np.ndarray, weights: np.ndarray, slack: floa
     ranks = _partition(comm, part.points[part.vertices].mean(axis=1), weights)
     moved, route = part.send(np.arange(len(ranks)), ranks)
     return moved, route.send(values)
+
+
+def spread_evenly(part: MeshPart) -> MeshPart:
+    """Give all ranks the same number of cells, to 2%, in an order that suits a Firedrake mesh. Collective."""
+    weights = np.ones(len(part.vertices), dtype=int)
+    return reordered(balance(part, weights, weights, slack=0.02)[0])[0]
 
 
 def _partition(comm: MPI.Comm, centres: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ from mpi4py import MPI
 from ..cells.cells import cells_of
 from ..meshes.arrays import MeshArrays, Simplices, gather, gather_rows
 from ..parallel import anywhere, on_root
-from .balance import balance
+from .balance import balance, spread_evenly
 from .longest_edges import cut_selected, halve, shear
-from .part import arrays_from_part, part_from_arrays, part_of, reordered
+from .part import arrays_from_part, part_from_arrays, part_of
 from .protocol import CellSelector, Refiner
 from .refined_mesh import refined_mesh_from_arrays, refined_mesh_from_parts
 
@@ -158,9 +158,7 @@ class PlexRefiner(BisectionRefiner):
             levels = levels[parents] - 1
         if select:
             part = cut_selected(part, select, frame)
-        equal = np.ones(len(part.vertices), dtype=int)
-        part, _ = balance(part, equal, equal, slack=0.02)
-        return refined_mesh_from_parts(mesh, reordered(part)[0])
+        return refined_mesh_from_parts(mesh, spread_evenly(part))
 
 
 def bisect(arrays: MeshArrays, levels: np.ndarray, frame: np.ndarray) -> MeshArrays:

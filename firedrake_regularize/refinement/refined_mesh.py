@@ -13,6 +13,7 @@ from ..meshes.arrays import MeshArrays, Simplices, to_plex
 from ..meshes.geometry import geometry_of, snap
 from ..meshes.labels import inherit_labels
 from ..parallel import on_root
+from .balance import spread_evenly
 from .part import MeshPart, part_from_arrays, reordered, with_halo
 from .plex import Topology
 
@@ -65,6 +66,10 @@ def refined_mesh_from_arrays(mesh: fd.MeshGeometry, arrays: MeshArrays, renumber
     If ``mesh`` has a Netgen mesh and has not been moved, the result has one too. With ``renumber`` the mesh is made
     faster, but its vertices are numbered anew. That changes nothing for bisection, but would change Mmg's next mesh.
     """
+    geometry = geometry_of(cells_of(mesh))
+    matched = geometry if geometry is not None and geometry.unmoved else None
+    if renumber and matched is None:
+        return refined_mesh_from_parts(mesh, spread_evenly(part_from_arrays(arrays, mesh.comm)))
     if renumber:
         part, order = reordered(part_from_arrays(arrays, mesh.comm))
     else:
@@ -74,10 +79,10 @@ def refined_mesh_from_arrays(mesh: fd.MeshGeometry, arrays: MeshArrays, renumber
     if renumber and mesh.comm.size == 1:
         made = refined_mesh_from_parts(mesh, part)
     else:
+        # Firedrake finds a rank's cells in a Netgen mesh only if it has distributed them itself, which is slower.
         plex = Topology(part).plex() if renumber else to_plex(arrays, mesh.comm)
         made = _from_plex(mesh, plex, {"overlap_type": _halo_of(mesh)})
-    geometry = geometry_of(cells_of(mesh))
-    if geometry is not None and geometry.unmoved:
-        made.netgen_mesh = on_root(mesh.comm, lambda: geometry.matching_mesh(arrays)) or geometry.netgen_mesh
+    if matched is not None:
+        made.netgen_mesh = on_root(mesh.comm, lambda: matched.matching_mesh(arrays)) or matched.netgen_mesh
         made.netgen_flags = {}
     return made

@@ -7,6 +7,8 @@ import firedrake as fd
 import numpy as np
 from domains import fresh_environment, unit_mesh
 
+from firedrake_regularize.cells.cells import cells_of
+from firedrake_regularize.cells.locate import find, guess_cells
 from firedrake_regularize.cells.search import kd_tree
 
 # Whether a kernel has been loaded depends on the other tests, so this script loads a library with the same effect.
@@ -44,3 +46,14 @@ def test_awkward_coordinates_and_a_mesh_with_a_side_on_an_axis(tmp_path):
     subprocess.run(["cc", "-x", "c", "-shared", "-ffast-math", "-o", library, "-"], input=b"int f;", check=True)
     command = [sys.executable, "-c", WITHOUT_SUBNORMALS, library]
     assert subprocess.check_output(command, env=fresh_environment(), text=True) == "800\n"
+
+
+def test_a_guessed_cell_is_the_one_that_holds_the_point():
+    mesh = unit_mesh(3, 3)
+    mesh.coordinates.dat.data[:] **= 3
+    cells = cells_of(mesh)
+    points = np.vstack([np.random.default_rng(0).uniform(-0.1, 1, (300, 3)), cells.points])
+    guesses, hits = guess_cells(cells, points), find(cells, points, 1e-14)
+    settled = guesses[hits.points] >= 0
+    assert (guesses >= 0).sum() == settled.sum() > 100
+    assert np.array_equal(guesses[hits.points][settled], hits.cells[settled])
