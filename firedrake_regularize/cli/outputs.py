@@ -6,8 +6,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import firedrake as fd
-
 from .. import __version__
 from ..adaptivity.steps import Step
 from ..diagnostics import warn
@@ -15,6 +13,7 @@ from ..parallel import on_root
 from ..plotting import plot_overview
 from ..results import Regularization, Solution, returned_step
 from .observations import write_observations
+from .paraview import write_paraview
 
 
 def _stages(result: Regularization | Solution) -> list[Regularization | Solution]:
@@ -55,8 +54,7 @@ def write_results(result: Regularization | Solution, summary: dict[str, Any], fo
     result.save(folder / "result.h5")
     parts: list[Any] = [result.regularization, result] if isinstance(result, Solution) else [result]
     for name, stage in zip(("source", "solution"), parts, strict=False):
-        function = fd.Function(stage.function.function_space(), val=stage.function.dat, name=name)
-        fd.VTKFile(str(folder / "paraview" / f"{name}.pvd"), comm=comm).write(function)
+        write_paraview(folder / "paraview" / f"{name}.pvd", stage.function)
     try:
         if (figure := plot_overview(result)) is not None:
             figure.savefig(folder / "overview.png", dpi=130, pil_kwargs={"compress_level": 2})
