@@ -17,27 +17,29 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import has_type
 
-from ...cells.cells import cells_of
-from ...cells.nodes import Nodes, cell_values
+from ...cells.cells import cell_nodes, cells_of
 from ...meshes.geometry import slivers
 from ...parallel import anywhere
 from .enriched import EnrichedProblem
 from .integrals import ByCell
+from .vectors import field_starts, fill, to_array, to_function, with_halo
+from .weighted import AbsoluteIntegrals
 
 #: The integrand at the boundary may be larger than its mean over the cell, and no part of this error cancels.
 #: `scripts/benchmark.py goal_constants` gives the true error on sectors of a disk, for other margins too.
 MARGIN = 1.5
+#: The kinds of integrals that a sliver adds to: over a cell, and over its facets on the boundary.
+KINDS = "cell", "exterior_facet"
 
 
 class CurvedBoundary:
-    """The slivers of one mesh. It is false if there are none. The values of ``z`` change from goal to goal."""
+    """The slivers of one mesh. It is false if there are none. The forms hold the adjoint as the Function ``z``."""
 
     def __init__(self, enriched: EnrichedProblem, z: fd.Function) -> None:
         self.cells = cells = cells_of(enriched.mesh)
         self._enriched, self._fractions = enriched, slivers(cells) / cells.volumes
-        self._curved = anywhere(cells.comm, self._fractions)
+        self._curved, self._which = anywhere(cells.comm, self._fractions), np.flatnonzero(self._fractions)
         self._z = z
-        self._of_residual = cache(lambda signed: self._sizes(_tested(enriched.residual, z), signed))
         self._of_goal = cache(self._sizes)
 
     def __bool__(self) -> bool:
@@ -50,51 +52,80 @@ class CurvedBoundary:
         return 6 * (gaps / self.cells.diameters) ** 2
 
     @cached_property
+    def _residual(self) -> ufl.Form:
+        residual = self._enriched.residual
+        return ufl.replace(residual, {residual.arguments()[0]: self._z})
+
+    @cached_property
+    def _of_residual(self) -> list[AbsoluteIntegrals]:
+        """The absolute integrals of the residual over each cell, and over its facets on the boundary."""
+        return [AbsoluteIntegrals(self._residual.integrals_by_type(kind), self._z, self._which) for kind in KINDS]
+
+    @cached_property
+    def _signed_residual(self) -> ByCell:
+        return ByCell(self.cells.mesh, self._residual.integrals_by_type("cell"))
+
+    @cached_property
     def _reaction(self) -> ufl.Form:
         return fd.action(fd.adjoint(self._enriched.jacobian), self._z)
 
-    def _sizes(self, form: ufl.Form, signed: bool = False) -> tuple[ByCell, ByCell]:
-        """Prepare the absolute integrals of a form over each cell, and over its facets on the boundary."""
-        inside, outside = (form.integrals_by_type(kind) for kind in ("cell", "exterior_facet"))
-        return ByCell(self.cells.mesh, inside, (lambda g: g) if signed else abs), ByCell(self.cells.mesh, outside, abs)
+    def _sizes(self, goal: ufl.Form) -> list[ByCell]:
+        """Prepare the absolute integrals of a goal over each cell, and over its facets on the boundary."""
+        return [ByCell(self.cells.mesh, goal.integrals_by_type(kind), abs) for kind in KINDS]
 
-    def errors(self, goal: ufl.Form, derivative: fd.Cofunction) -> np.ndarray:
-        """Give the error of each cell for a goal, whose form is empty if it is applied as a load. Collective."""
-        errors = np.zeros(len(self.cells))
-        # If the goal is a flux through the boundary, the computed z oscillates in the cells there, although the true
-        # one does not. The absolute value would then grow without bound, so the residual keeps its sign.
-        is_flux = any(has_type(part, ufl.classes.Grad) for part in goal.integrals_by_type("exterior_facet"))
-        for inside, outside in (self._of_residual(is_flux), self._of_goal(goal)):
-            errors += self._fractions * np.abs(inside()) + self._stretches * outside()
-        if goal.empty():
-            # A point in a sliver is read at the nearest point of the mesh.
-            errors += sum(map(self._moved, derivative.subfunctions, self._enriched.u.subfunctions))
-        for bc in self._enriched.conditions:
+    def update(self) -> None:
+        """Note that the solution and the source have new values."""
+        for part in self._of_residual if self else ():
+            part.update()
+
+    def errors(self, goals: list[ufl.Form | None], derivatives: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Give the errors ``[goal, owned cell]``, from rows of the goals' derivatives and adjoints. Collective.
+
+        A goal that is applied as a load has None for its form.
+        """
+        enriched, which = self._enriched, self._which
+        inside, outside = (part(z)[:, which] for part in self._of_residual)
+        for n, goal in enumerate(goals):
+            if goal is None:
+                continue
+            # If the goal is a flux through the boundary, the computed z oscillates in the cells there, although the
+            # true one does not. The absolute value would then grow without bound, so the residual keeps its sign.
+            if any(has_type(part, ufl.classes.Grad) for part in goal.integrals_by_type("exterior_facet")):
+                fill(self._z, z[n])
+                inside[n] = np.abs(self._signed_residual()[which])
+            for sizes, part in zip((inside, outside), self._of_goal(goal), strict=True):
+                sizes[n] += part()[which]
+
+        # A point in a sliver is read at the nearest point of the mesh.
+        is_load = np.array([goal is None for goal in goals])
+        fields = np.split(derivatives, field_starts(enriched.space)[1:-1], axis=1)
+        inside += is_load[:, None] * sum(map(self._moved, fields, enriched.u.subfunctions))
+        for bc in enriched.conditions:
             if ufl.domain.extract_domains(ufl.as_ufl(bc._original_arg)) and bc.function_space().ufl_element() in ufl.H1:
-                errors += self._moved_data(bc, derivative)
-        return MARGIN * errors
+                fluxes = np.array([self._flux(bc, *rows) for rows in zip(derivatives, z, strict=True)])
+                inside += self._moved(fluxes, bc.function_arg) / self.cells.dim
+        errors = np.zeros((len(goals), len(self.cells)))
+        errors[:, which] = MARGIN * (self._fractions[which] * inside + self._stretches[which] * outside)
+        return errors
 
-    def _moved_data(self, bc: fd.DirichletBC, derivative: fd.Cofunction) -> np.ndarray:
-        """Bound the effect of reading Dirichlet data on the facets. The goal weights them with the flux of z."""
-        flux = derivative.copy(deepcopy=True)
-        flux -= fd.assemble(self._reaction)
+    def _flux(self, bc: fd.DirichletBC, derivative: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Give the load with which a goal weights the data of a Dirichlet condition, which is the flux of z."""
+        fill(self._z, z)
+        flux = to_function(self._enriched.space.dual(), derivative - to_array(fd.assemble(self._reaction)))
         for index in bc._indices:
             flux = flux.sub(index)
-        on_boundary = fd.Cofunction(flux.function_space())
-        on_boundary.assign(flux, subset=bc.node_set)
-        return self._moved(on_boundary, bc.function_arg) / self.cells.dim
+        return to_array(fd.Cofunction(flux.function_space()).assign(flux, subset=bc.node_set))
 
-    def _moved(self, load: fd.Cofunction, function: fd.Function) -> np.ndarray:
-        """Bound the change in ``load`` applied to ``function``, if the load moved by the width of the slivers.
+    def _moved(self, loads: np.ndarray, function: fd.Function) -> np.ndarray:
+        """Bound the change in rows of loads applied to a Function, if they moved by the width of the slivers.
 
-        On each cell this is s_K, times the range of the Function there, times the absolute load at the cell's nodes.
+        On each cell that has a sliver, this is s_K times what is returned: the range of the Function there, times the
+        absolute load at the cell's nodes.
         """
-        nodes, width = Nodes(function.function_space()), function.function_space().block_size
+        space = function.function_space()
+        nodes, width = cell_nodes(space, self._which), space.block_size
+        values = function.dat.data_ro_with_halos.reshape(-1, width)[nodes]
         # Data need not be finite away from the boundary.
-        values = np.nan_to_num(np.ptp(cell_values(function), axis=1), posinf=0).reshape(-1, width).sum(axis=1)
-        sizes = nodes.share(np.abs(load.dat.data_ro).reshape(-1, width).sum(axis=1))
-        return self._fractions * values * sizes[nodes.of_cells].sum(axis=1)
-
-
-def _tested(form: ufl.Form, z: fd.Function) -> ufl.Form:
-    return ufl.replace(form, {form.arguments()[0]: z})
+        ranges = np.nan_to_num(np.ptp(values, axis=1), posinf=0).sum(axis=1)
+        loads = with_halo(space, loads).reshape(len(loads), space.node_set.total_size, width)
+        return ranges * np.abs(loads[:, nodes]).sum(axis=(2, 3))

@@ -147,24 +147,26 @@ class Indicators:
                 signed[:, column] += z @ field.left
 
         local = self._tabulated(Sums(of_sources, e), Sums(of_goals, z), fields[0] == 0)
-        compiled, unfitted = {}, np.zeros(len(rows))
-        for n in np.flatnonzero([self._compiled.arise_for(goal) for goal in goals]):
-            mine, theirs = of_sources[[n]], of_goals[[n]]
-            parts = self._compiled.of_pair(sources[n], goals[n], (mine @ u)[0], (mine @ e)[0], (theirs @ z)[0])
-            local[n] += parts.local
-            compiled[n] = (1 + SIGNED) * parts.second, SIGNED * parts.quadrature + parts.curved + parts.unfitted
-            unfitted[n] = parts.unfitted.sum()
+        compiled, unfitted = [], np.zeros(len(rows))
+        for some in self._compiled.batches(sources, goals):
+            mine, theirs = of_sources[some[:1]], of_goals[some]
+            parts = self._compiled.of_pairs(sources[some[0]], goals[some], (mine @ u)[0], (mine @ e)[0], theirs @ z)
+            local[some] += parts.local
+            others = SIGNED * parts.quadrature + parts.curved + parts.unfitted
+            compiled.append((some, (1 + SIGNED) * parts.second, others))
+            unfitted[some] = parts.unfitted.sum(axis=1)
+        self._compiled.restore()
         self._add_boundary_errors(goals, local)
 
         # From here on the array holds the indicators. If local_K is zero everywhere, all cells share alike.
         sums, signed = reduce(comm, local.sum(axis=1)), SIGNED * np.abs(paired(signed))
         local *= (ABSOLUTE[self._cells.dim - 1] + signed / np.where(sums > 0, sums, 1))[:, None]
         local[sums == 0] = signed[sums == 0, None] / total(comm, len(self._cells))
-        for n, (second, _) in compiled.items():
-            local[n] += second
+        for some, second, _ in compiled:
+            local[some] += second
         self._correct_near_singular(rows, local)
-        for n, (_, others) in compiled.items():
-            local[n] += others
+        for some, _, others in compiled:
+            local[some] += others
         rounding = 1e-12 * paired(_applied(loads, u, absolute=True), absolute=True)
         return Found(values, local, reduce(comm, unfitted), rounding)
 

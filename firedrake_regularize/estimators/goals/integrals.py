@@ -23,31 +23,36 @@ class ByCell:
     """Some integrals without test or trial functions, to be evaluated on each cell.
 
     ``change`` is applied to each integrand first. The integral over an inner facet is shared by its two cells.
+
+    Attributes
+    ----------
+    form, count
+        The integrals times a test function that is constant on each cell, and the number of owned cells.
     """
 
     def __init__(
         self, mesh: fd.MeshGeometry, integrals: Iterable[ufl.Integral], change: Callable[[Any], Any] = lambda g: g
     ) -> None:
-        self._count, parts = len(cells_of(mesh)), list(integrals)
+        self.count, parts = len(cells_of(mesh)), list(integrals)
         if parts:
             cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
             parts = [
                 part.reconstruct(change(part.integrand()) * (fd.avg(cell) if _is_interior(part) else cell))
                 for part in expand_derivatives(ufl.Form(parts)).integrals()
             ]
-        self._form = ufl.Form(parts)
+        self.form = ufl.Form(parts)
 
     def __bool__(self) -> bool:
-        return not self._form.empty()
+        return not self.form.empty()
 
     def __call__(self) -> np.ndarray:
         """Integrate with the present values of the Functions. Collective."""
-        return self._assemble().dat.data_ro.copy() if self else np.zeros(self._count)
+        return self._assemble().dat.data_ro.copy() if self else np.zeros(self.count)
 
     @cached_property
     def _assemble(self) -> Callable[[], fd.Cofunction]:
-        result = fd.Cofunction(self._form.arguments()[0].function_space().dual())
-        return partial(get_assembler(self._form).assemble, tensor=result)
+        result = fd.Cofunction(self.form.arguments()[0].function_space().dual())
+        return partial(get_assembler(self.form).assemble, tensor=result)
 
 
 def _is_interior(integral: ufl.Integral) -> bool:

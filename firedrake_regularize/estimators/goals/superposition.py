@@ -77,6 +77,7 @@ class Superposition:
         self._enriched, self._solvers, self._pairs, self._regularizing = enriched, solvers, pairs, regularizing
         self._holds_f = enriched.solved.f_n in enriched.parts.compiled.coefficients()
         self._installed: int | None = None
+        self._own_u = to_array(enriched.problem.u)
         self.fields = Kept(self._make, capacity)
         if regularizing is None:
             source = pairs.sources.sources[0]
@@ -138,10 +139,13 @@ class Superposition:
         if not (null_space := self._enriched.null_space):
             return
         weights = self._pairs.sources.weights
+        if not weights.nnz:
+            return
         groups = (np.arange(weights.shape[1])[group] for group in batches(weights.shape[1], GROUP))
-        parts = [null_space.imbalances(self._loads(group)[1]) for group in groups if len(group)]
+        parts = [null_space.imbalances(self._loads(group)[1]) for group in groups]
         totals, sizes = map(np.vstack, zip(*parts, strict=True))
-        if len(wrong := np.flatnonzero((np.abs(weights @ totals) > BALANCED * (abs(weights) @ sizes)).any(axis=1))):
+        unbalanced = (np.abs(weights @ totals) > BALANCED * (abs(weights) @ sizes)).any(axis=1)
+        if len(wrong := np.intersect1d(np.flatnonzero(unbalanced), self._pairs.indices[:, 0])):
             raise ValueError(
                 f"The source {self._pairs.source_names[wrong[0]]!r} does not balance, so the problem has no solution "
                 "for it. Without a Dirichlet boundary or a reaction, each source must add up to zero."
@@ -166,6 +170,14 @@ class Superposition:
         if self._regularizing is not None:
             fill(enriched.u, u)
             fill(enriched.problem.u, self.lower(u[None])[0])
+
+    def restore(self) -> None:
+        """Undo what `install_source` and `install_solution` did to the user's problem. Collective."""
+        if self._regularizing is not None:
+            self._enriched.solved.f_n.dat.zero()
+            self._installed = None
+            fill(self._enriched.u, self._first_u)
+            fill(self._enriched.problem.u, self._own_u)
 
     @cached_property
     def lower(self) -> Interpolation:
