@@ -13,7 +13,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import stop_annotating
-from ufl.algorithms import expand_derivatives
 
 from ..adaptivity.limits import MAX_DOFS, MAX_STEPS
 from ..adaptivity.loop import Loop
@@ -22,8 +21,7 @@ from ..adaptivity.steps import Step
 from ..cells.cells import cells_of
 from ..diagnostics import warn
 from ..estimators.dual_weighted import DualWeightedEstimator
-from ..estimators.goals.definitions import Pairs, about, named_goals, not_evaluated
-from ..estimators.goals.functionals import stated_goal
+from ..estimators.goals.definitions import Definition, Pairs, named_goals
 from ..estimators.goals.superposition import Regularizing
 from ..estimators.goals.tolerances import Tolerances
 from ..meshes.labels import Region
@@ -37,12 +35,11 @@ from ..sources.base import HasLoad, Source, as_source
 from ..sources.combination import Combination
 from ..sources.dipole import has_dipoles
 from .for_goals import GoalSetting, warn_of_options_without_effect
+from .linearity import NoSource, check_linear, state_without_source
 from .model import DryRun, Model, Problem
 from .stage_two import solve_adaptively
 from .taping import taped_responses
 from .zoned import fitted_mesh, warn_of_unestimated_zones
-
-ONE_AT_A_TIME = "so the responses to several sources do not add up. Call regularize_then_solve for each source."
 
 
 def responses(
@@ -104,7 +101,8 @@ def responses(
     Raises
     ------
     ValueError
-        If the problem or a goal is not linear, or if the value of a pair is infinite.
+        If the problem or a goal is not linear, if the problem has no solution without a source, or if the value of a
+        pair is infinite.
 
     Examples
     --------
@@ -119,7 +117,7 @@ def responses(
     >>> found.values.round(2).tolist()
     [[-0.83, -0.14], [-0.8, -0.4], [-0.13, -0.2]]
     """
-    sources, goals, model = _named_sources(sources), named_goals(goals), Model(problem, pde_solver_parameters)
+    sources, goals, model = _named_sources(sources), _named_goals(goals), Model(problem, pde_solver_parameters)
     indices = None if pairs is None else _numbered(pairs, list(sources), list(goals))
     ignored = {name: regularization.pop(name) for name in ("oscillation", "estimator") if name in regularization}
     options = RegularizerOptions(**regularization)
@@ -137,11 +135,11 @@ def responses(
     warn_of_options_without_effect(options, loop, **ignored)
     with stop_annotating():
         asked = Pairs(sources, goals, indices)
-        stated = model.dry_run(_nothing_like(asked, mesh), mesh)
+        stated = state_without_source(model, asked, mesh)
         setting = GoalSetting.of(
             stated, next(filter(has_dipoles, sources.values()), asked.sources.sources[0]), options, dirichlet
         )
-        _check_linear(stated, asked)
+        check_linear(model, stated, asked)
         found = _refine(model, stated, asked, setting, loop, indices)
     return taped_responses(found, model, stated, sources, goals)
 
@@ -150,7 +148,7 @@ def _refine(
     model: Model, stated: DryRun, pairs: Pairs, setting: GoalSetting, loop: Loop, indices: np.ndarray | None
 ) -> Responses:
     """Run the loop. The problem is solved without a source, and the estimator adds the solution of each."""
-    nothing = _nothing_like(pairs, stated.f.function_space().mesh())
+    nothing = NoSource(stated.f.ufl_shape)
 
     def regularizing(mesh: fd.MeshGeometry) -> Regularizing:
         regularizer = cache(lambda: setting.regularizer(mesh))
@@ -208,6 +206,15 @@ def _named_sources(given: Any) -> dict[str, Source]:
     return {name: as_source(source) for name, source in named.items()}
 
 
+def _named_goals(given: Any) -> dict[str, Definition]:
+    """Check the goals, which may come in any collection that the sources may, and give them by name."""
+    if isinstance(given, Iterable) and not isinstance(given, HasLoad | ufl.BaseForm | ufl.core.expr.Expr | str):
+        given = given if isinstance(given, Mapping) else list(given)
+        if not given:
+            raise ValueError("There is no goal in goals; give at least one.")
+    return named_goals(given)
+
+
 def _numbered(pairs: Any, *names: list[str]) -> np.ndarray:
     """Check the pairs of a source and a goal, and give them as an array of their numbers."""
     rows = pairs.tolist() if isinstance(pairs, np.ndarray) else list(pairs) if isinstance(pairs, Iterable) else []
@@ -217,53 +224,10 @@ def _numbered(pairs: Any, *names: list[str]) -> np.ndarray:
     for side, (kind, known) in enumerate(zip(("source", "goal"), names, strict=True)):
         numbers = {key: number for number, name in enumerate(known) for key in (number, name)}
         for index, row in enumerate(rows):
-            if not isinstance(row[side], str | Integral) or row[side] not in numbers:
+            if isinstance(row[side], bool) or not isinstance(row[side], str | Integral) or row[side] not in numbers:
                 raise ValueError(
                     f"The pair {tuple(row)!r} has no such {kind}. "
                     f"Give its name, or a whole number from 0 to {len(known) - 1}."
                 )
             indices[index, side] = numbers[row[side]]
     return indices
-
-
-def _nothing_like(pairs: Pairs, mesh: fd.MeshGeometry) -> Source:
-    """Give a source that is zero and has the shape of the sources, after checking that all have the same."""
-    shapes = pairs.sources.value_shapes(mesh)
-    first = shapes[0]
-    for name, shape in zip(pairs.source_names, shapes, strict=True):
-        if shape != first:
-            raise ValueError(f"The source {name!r} has the shape {shape}, but {pairs.source_names[0]!r} has {first}.")
-    return _Nothing(first)
-
-
-class _Nothing(Source):
-    """The source that is zero."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self._shape = shape
-
-    def load(self, V: Any) -> fd.Cofunction:
-        return fd.Cofunction(V.dual())
-
-    def value_shape(self, mesh: fd.MeshGeometry) -> tuple[int, ...]:
-        return self._shape
-
-
-def _check_linear(stated: DryRun, pairs: Pairs) -> None:
-    """Raise `ValueError` unless the problem is linear in u and f together, and each goal is linear in u."""
-    form, u, f = stated.problem.F, stated.problem.u_restrict, stated.f
-    if f not in form.coefficients():
-        raise ValueError("The form must hold f itself, as in f * v * dx, so that each source can take its place.")
-    by_u, by_f = (expand_derivatives(ufl.derivative(form, function)).coefficients() for function in (u, f))
-    if u in by_u:
-        raise ValueError(f"The problem is nonlinear, {ONE_AT_A_TIME}")
-    if f in by_u or f in by_f:
-        raise ValueError(f"The problem is nonlinear in the source, since it multiplies f by u or by f, {ONE_AT_A_TIME}")
-    for name, goal in zip(pairs.goal_names, pairs.goals, strict=True):
-        if not isinstance(goal, Source):
-            try:
-                derivative = ufl.derivative(stated_goal(goal, stated.problem.u), stated.problem.u)
-            except ValueError as error:
-                raise not_evaluated(name, error) from error
-            if stated.problem.u in expand_derivatives(derivative).coefficients():
-                raise ValueError(about(name, f"is nonlinear in u, {ONE_AT_A_TIME}"))

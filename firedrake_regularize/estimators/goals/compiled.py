@@ -121,8 +121,12 @@ class CompiledTerms:
             self._solutions.install_source(source)
         if self._local:
             self._local_error.assign(local_part(enriched.error))
-        for part in (*self._local, self._nonlinear, self._quadrature, self._curved, self._unfitted):
+        for part in self._local:
             part.update()
+        self._nonlinear.update()
+        self._quadrature.update()
+        self._curved.update()
+        self._unfitted.update()
 
     def restore(self) -> None:
         """Give the Functions of the user's problem the values with which it was solved. Collective."""

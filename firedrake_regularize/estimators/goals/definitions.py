@@ -90,6 +90,11 @@ class Pairs:
             return error
         return ValueError(Message(f"The source {self.source_names[index]!r} cannot be used. ", message_of(error)))
 
+    @property
+    def remedy(self) -> str:
+        """What else the user can do about a pair that has no value."""
+        return " To leave out such pairs, list only the others in pairs=." if self.source_names else ""
+
     def name(self, pair: int) -> str:
         """Name a pair, as a `Step` shows it."""
         source, goal = self.indices[pair]

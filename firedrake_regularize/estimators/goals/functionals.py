@@ -61,12 +61,17 @@ class Functionals:
         rest: list[int] = np.flatnonzero(~is_load).tolist()
         others = {goal: self._evaluate(pairs.goal_names[goal], pairs.goals[goal]) for goal in rest}
 
-        loads = self._loads(pairs) if is_continuous else csr_array((0, len(u)))
+        loads, readings = csr_array((0, len(u))), csr_array((0, 0))
+        if is_continuous:
+            loads, readings = self._loads(pairs), pairs.readings.weights
+            if not readings.shape[1]:  # All of them are zero, and are then multiples of one load that is zero.
+                loads, readings = csr_array((1, len(u))), csr_array((readings.shape[0], 1))
         self.loads = vstack([loads, *(csr_array(one.derivative[None]) for one in others.values())], format="csr")
         missing = (csr_array(one.missing[None]) for one in others.values())
         self.missing = vstack([csr_array(loads.shape), *missing], format="csr")
-        weights = [pairs.readings.weights if is_continuous else csr_array((0, 0)), eye_array(len(others))]
-        self.weights = csr_array(block_diag(weights))[np.argsort([*np.flatnonzero(is_load), *others])]
+        self.weights = csr_array(block_diag([readings, eye_array(len(others))]))[
+            np.argsort([*np.flatnonzero(is_load), *others])
+        ]
         self.offsets = np.zeros(len(pairs.goals))
         for goal, one in others.items():
             self.offsets[goal] = one.value - total(enriched.mesh.comm, one.derivative * u)

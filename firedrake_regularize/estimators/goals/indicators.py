@@ -76,7 +76,7 @@ class Indicators:
         self._read = read = np.flatnonzero(readings >= 0)
         indices = np.column_stack([sources[read], readings[read]])
         self._near = NearSingular(
-            pairs.sources, pairs.readings, indices, self._cells, frame, lambda n: pairs.about(read[n])
+            pairs.sources, pairs.readings, indices, self._cells, frame, lambda n: pairs.about(read[n]), pairs.remedy
         )
         self._factors = None
         if enriched.solved.f_n in enriched.compiled_jacobian.coefficients():

@@ -79,6 +79,8 @@ class NearSingular:
         Distances are measured in the coordinates ``x @ frame``, in which the problem is isotropic.
     subject
         ``subject(n)`` begins a sentence about pair n, and ends with a space.
+    remedy
+        A sentence for the end of the error about an infinite pair, which starts with a space.
 
     Attributes
     ----------
@@ -101,6 +103,7 @@ class NearSingular:
         cells: Cells,
         frame: np.ndarray | None,
         subject: Callable[[int], Message],
+        remedy: str = "",
     ) -> None:
         pairs, none = np.asarray(pairs, dtype=np.int64).reshape(-1, 2), np.empty(0, dtype=int)
         found, gaps = [], [Gaps(none, none, np.empty((0, cells.dim)), np.empty(0))]
@@ -113,7 +116,7 @@ class NearSingular:
                     gaps.append(_Near(cells, frame, supports, pairs, dims, 0, RESOLVED).gaps())
                 if 0 in dims:
                     gaps.append(found[-1].gaps())
-            _refuse(cells, [place for near in found for place in near.first_infinite()], subject)
+            _refuse(cells, [place for near in found for place in near.first_infinite()], subject, remedy)
         self.excess = _excess(cells, len(pairs), found)
         self.gaps = Gaps(*map(np.concatenate, zip(*gaps, strict=True)))
 
@@ -230,7 +233,9 @@ def _kinks(cells: Cells, barycentric: np.ndarray) -> np.ndarray:
     return kinks * (barycentric.shape[1] == cells.dim) * (apart > 1e-9)
 
 
-def _refuse(cells: Cells, infinite: list[tuple[int, list[float]]], subject: Callable[[int], Message]) -> None:
+def _refuse(
+    cells: Cells, infinite: list[tuple[int, list[float]]], subject: Callable[[int], Message], remedy: str
+) -> None:
     """Raise `ValueError` on all ranks if any has found a pair, and a point, at which the goal lies on the source."""
     if infinite := list(chain.from_iterable(cells.comm.allgather(infinite))):
         pair, point = min(infinite)
@@ -241,7 +246,7 @@ def _refuse(cells: Cells, infinite: list[tuple[int, list[float]]], subject: Call
         else:
             advice = Message("For the value in a well, move the ", Term.GOAL, " aside by the well's radius.")
         cause = f"is infinite, because it lies on the source at {format_point(np.array(point))}. "
-        raise ValueError(Message(subject(pair), cause, advice))
+        raise ValueError(Message(subject(pair), cause, advice, remedy))
 
 
 def _excess(cells: Cells, count: int, found: list[_Near]) -> csr_array:

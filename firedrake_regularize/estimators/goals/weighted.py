@@ -69,8 +69,10 @@ class AbsoluteIntegrals:
     If the numbers of some cells are given as ``needed``, the results on the others may be left out.
     """
 
-    def __init__(self, integrals: Iterable[ufl.Integral], weight: fd.Function, needed: np.ndarray | None = None) -> None:
-        self._weight, self._needed, self._mesh = weight, needed, weight.function_space().mesh()
+    def __init__(
+        self, integrals: Iterable[ufl.Integral], weight: fd.Function, needed: np.ndarray | None = None
+    ) -> None:
+        self._weight, self._needed, self._mesh = weight, needed, weight.function_space()[0].mesh()
         self._integrals = list(integrals)
         self._all = ByCell(self._mesh, self._integrals, abs)
         self._is_stale = True
@@ -116,7 +118,7 @@ class AbsoluteIntegrals:
         return shared, ByCell(self._mesh, others, abs)
 
     def _is_plain(self, integral: ufl.Integral) -> bool:
-        """Tell whether an integral is over cells, by one of the usual rules, without second derivatives of the weight."""
+        """Tell whether an integral is over cells, by a usual rule, without second derivatives of the weight."""
         hessian = ufl.grad(ufl.grad(self._weight))
         has_hessian = any(item == hessian for item in unique_pre_traversal(integral.integrand()))
         return integral.integral_type() == "cell" and not is_tied_to_points(integral) and not has_hessian
