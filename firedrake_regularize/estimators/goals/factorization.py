@@ -87,7 +87,9 @@ class Factorization:
         whole = hstack(parts, format="csr") if parts else csr_array((0, size[1]))
         whole.sort_indices()
         arrays = whole.indptr.astype(IntType), whole.indices.astype(IntType), whole.data
-        matrix = PETSc.Mat().createAIJ(((whole.shape[0], count), size), csr=arrays, comm=comm)
+        # PETSc passes on only the block whose rows and columns are both on rank 0.
+        columns = size[1] if parts else 0, size[1]
+        matrix = PETSc.Mat().createAIJ(((whole.shape[0], count), columns), csr=arrays, comm=comm)
         return PETSc.Mat().createTranspose(matrix)
 
     def _satisfy(self, loads: Loads, solutions: np.ndarray, transpose: bool) -> bool:
