@@ -54,5 +54,5 @@ def goal_constants() -> Iterator[Row]:
     yield sweep(unfitted, "LAMINATE", (0, 1, 1.5), "contacts inside cells", worst("2D, the same, inside cells"))
     yield sweep(anisotropy, "ISOTROPIC", (1, 16, np.inf), "strong anisotropy", worst("2D, strong anisotropy", seeds=10))
     meaning = "the well field to 1 cm: its steps, last unknowns, and unknowns of all steps"
-    yield sweep(plan, "AIM", (0.35, 0.5, 0.7), meaning, well_field)
-    yield sweep(plan, "REACH", [(reach,) * 3 for reach in (4, 16, 100)], meaning, well_field)
+    yield sweep(plan, "AIM", [(aim,) * 3 for aim in (0.35, 0.5, 0.7)], meaning, well_field)
+    yield sweep(plan, "REACH", [(reach,) * 3 for reach in (4, 16, 50, 100)], meaning, well_field)

@@ -19,6 +19,15 @@ def memory(field: str) -> int:
     return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
+def reset_peak() -> int:
+    """Begin to measure the peak of memory anew, and give the resident memory."""
+    # Memory that making a mesh has freed would otherwise be reused unseen.
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return memory("VmRSS")
+
+
 def scattered(kind: str, count: int, length: float) -> fr.Source:
     """Make points, or segments of about a length, all over the unit square."""
     rng = np.random.default_rng(0)
@@ -33,11 +42,7 @@ if __name__ == "__main__":
     fr.regularize(scattered(kind, 5, 0.1), fd.UnitSquareMesh(8, 8), q / (q - 1))
     mesh, source = fd.UnitSquareMesh(n, n), scattered(kind, count, 2 / n)
     mesh.coordinates.cell_node_map()
-    # Memory that making the mesh has freed would otherwise be reused unseen.
-    gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)
-    Path("/proc/self/clear_refs").write_text("5")
-    before = memory("VmRSS")
+    before = reset_peak()
     mesh.comm.barrier()
     started = time.perf_counter()
     fr.regularize(source, mesh, q / (q - 1))

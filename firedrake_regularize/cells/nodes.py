@@ -63,7 +63,10 @@ class Nodes:
 
     def add(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add ``values[i]`` to the node ``nodes[i]`` on all ranks, and give the sums, halo included. Collective."""
-        sums = sum_by(nodes, values, self.size)
+        return self.total(sum_by(nodes, values, self.size))
+
+    def total(self, sums: np.ndarray) -> np.ndarray:
+        """Add up what the ranks have at each node, and give the sums, halo included. Collective."""
         if self._buffer is None:
             return sums
         self._buffer.data_wo_with_halos[:] = sums

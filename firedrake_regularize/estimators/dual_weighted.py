@@ -49,6 +49,10 @@ from .goals.superposition import Regularizing
 from .goals.tolerances import FOLLOW_THE_JUMP, Tolerances
 from .protocol import Estimate, Goal, Solved, Values
 
+#: With more goals than this, those that are known to be within their tolerance get no new adjoint and no indicators.
+#: With fewer that would save little, and each goal is better served by the smaller error of a new estimate.
+CARRIED_FROM = 32
+
 
 class DualWeightedEstimator:
     """Estimates the errors of some goals for one source or for many, and compares each with its tolerance.
@@ -84,7 +88,10 @@ class DualWeightedEstimator:
         regularizing = self._regularizing and self._regularizing(solved.mesh)
         tolerances.begin_step()
         with closing(Indicators(EnrichedProblem(solved, self._field), pairs, self._frame, regularizing)) as terms:
-            for rows in terms.groups():
+            unsettled = np.arange(len(pairs))
+            if regularizing is None and len(pairs) > CARRIED_FROM:
+                unsettled = tolerances.carry_over(terms.first_values, terms.signed_errors())
+            for rows in terms.groups(unsettled):
                 found = terms.of_pairs(rows)
                 shares, unfitted[rows] = found.indicators, found.unfitted
                 estimates = reduce(cells.comm, shares.sum(axis=1))

@@ -32,6 +32,8 @@ SIGNED = 2.0
 ABSOLUTE = (0.5, 0.5, 0.2)
 #: Pairs are taken in groups whose indicators, and whose solutions, have at most this many entries on a rank.
 ENTRIES = 2**25
+#: But this many solutions are always kept, since a survey's electrodes would otherwise be solved for many times over.
+KEPT = 64
 
 
 class Found(NamedTuple):
@@ -84,11 +86,11 @@ class Indicators:
             # it. So the near-singular correction applies.
             self._factors = factors_for_itself(pairs.sources, self._cells, frame)
 
-        self._capacity = max(4, ENTRIES * comm.size // enriched.space.dim())
+        self._capacity = max(KEPT, ENTRIES * comm.size // enriched.space.dim())
         fields = 1 if regularizing is None else pairs.sources.weights.shape[1]
         self._solvers = Solvers(enriched, fields + goals.loads.shape[0])
         self._solutions = Superposition(enriched, self._solvers, pairs, regularizing, self._capacity)
-        self._adjoints = Kept(lambda some: list(self._solvers.adjoints(self._derivatives[some])), self._capacity)
+        self._adjoints = Kept(lambda some: self._solutions.adjoints(self._derivatives[some]), self._capacity)
         self._compiled = CompiledTerms(enriched, goals, self._solutions)
 
     def close(self) -> None:
@@ -104,13 +106,18 @@ class Indicators:
                 advice = " Ask for a number that does not, such as a difference of two values."
                 raise ValueError(about(self._pairs.goal_names[wrong[0]], reason, advice))
 
-    def groups(self) -> Iterator[np.ndarray]:
-        """Divide the pairs into groups that fit the memory. The side with fewer solutions is the one that recurs."""
+    def signed_errors(self) -> np.ndarray:
+        """Give SIGNED |J'(u; e)| for each goal of a run with one source. It needs no adjoint."""
+        error = self._solutions.fields(np.arange(1))[0].error
+        return SIGNED * np.abs(self._goals.weights @ reduce(self._comm, self._derivatives @ error))
+
+    def groups(self, pairs: np.ndarray) -> Iterator[np.ndarray]:
+        """Divide some pairs into groups that fit the memory. The side with fewer solutions is the one that recurs."""
         sources, goals = self._pairs.indices.T
         by_source = self._solutions.weights.shape[1] >= self._goals.weights.shape[1]
-        pending = [np.lexsort((goals, sources) if by_source else (sources, goals))]
+        pending = [pairs[np.lexsort((goals[pairs], sources[pairs]) if by_source else (sources[pairs], goals[pairs]))]]
         most = ENTRIES * self._comm.size / total(self._comm, len(self._cells))
-        while pending:
+        while pending and len(pairs):
             rows = pending.pop()
             fits = len(rows) <= most and all(len(used) <= self._capacity for _, used in self._weights(rows))
             if fits or len(rows) == 1:

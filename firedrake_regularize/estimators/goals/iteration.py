@@ -1,9 +1,9 @@
 """Iterative solvers for the enriched problem, which build on the solver of the user's own.
 
-The enriched space differs from the user's by functions that oscillate within cells. Gauss and Seidel's iteration
-removes their error quickly, and the user's preconditioner removes the rest. Together these make a two-level
-preconditioner (p-multigrid: Ronquist and Patera, J. Sci. Comput. 2, 1987). Where that does not apply, as for a saddle
-point, the enriched problem is given to a solver with the user's own options.
+The enriched space differs from the user's by functions that oscillate within cells. A smoother removes their error
+quickly, and the user's preconditioner removes the rest. Together these make a two-level preconditioner (p-multigrid:
+Ronquist and Patera, J. Sci. Comput. 2, 1987). Where that does not apply, as for a saddle point,
+the enriched problem is given to a solver with the user's own options.
 """
 
 from typing import Protocol, runtime_checkable
@@ -13,21 +13,34 @@ import numpy as np
 import ufl
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
+from petsctools import OptionsManager
 from scipy.sparse import diags_array
 
 from ...parallel import lp_norm
 from .enriched import EnrichedProblem, fixed_unknowns
 from .vectors import fill, to_array, to_petsc, with_halo
 
-#: The relative tolerance for a solution. Far from its goal, an adjoint solution counts only by the little that the
-#: user's elements cannot hold of it, so its own error must be smaller than that.
+#: The relative tolerance for a solution whose values are reported, or which is found without two levels.
 TIGHT = 1e-8
-#: The relative tolerance for what the enriched space adds to a solution. An estimate needs two digits.
+#: That for an adjoint solution's part in the user's space. Far from its goal, it counts only by the little that the
+#: user's elements cannot hold of it, so its own error must be smaller than that.
+COARSE = 1e-5
+#: That for what the enriched space adds to a solution. The estimate is then right to a few per cent.
 #: `scripts/benchmark.py goal_constants` compares the estimate with that of a direct solver, for other values too.
-LOOSE = 1e-2
+LOOSE = 0.05
 #: An iteration is given up after this many steps, plus three times as many as the user's solver took.
 PATIENCE = 200
 RESTART = 100
+#: The smoother of an operator that has no entries: Chebyshev's iteration on the upper part of the spectrum of D^-1 A.
+CHEBYSHEV = {
+    "ksp_type": "chebyshev",
+    "ksp_max_it": 2,
+    "ksp_norm_type": "none",
+    "ksp_chebyshev_esteig": "0,0.15,0,1.15",
+    "esteig_ksp_type": "cg",
+    "esteig_ksp_max_it": 8,
+    "pc_type": "jacobi",
+}
 
 Reason, Sweep = PETSc.KSP.ConvergedReason, PETSc.Mat.SORType
 
@@ -87,16 +100,32 @@ class _Cycle:
         self._matrix, self._prolongation, self._coarse = matrix, prolongation, coarse
         self._residual, self._restricted = matrix.createVecLeft(), prolongation.createVecRight()
         self._correction = self._restricted.duplicate()
+        self._chebyshev = None
+        if matrix.getType() == "python":  # Gauss and Seidel's sweeps need the entries.
+            self._chebyshev = smoother = PETSc.KSP().create(matrix.comm)
+            smoother.setOperators(matrix)
+            options = OptionsManager(CHEBYSHEV, "regularize_enriched_")
+            options.set_from_options(smoother)
+            with options.inserted_options():
+                smoother.setUp()
+
+    def _smooth(self, load: PETSc.Vec, solution: PETSc.Vec, first: bool) -> None:
+        if self._chebyshev is None:
+            sweep = Sweep.LOCAL_FORWARD_SWEEP | Sweep.ZERO_INITIAL_GUESS if first else Sweep.LOCAL_BACKWARD_SWEEP
+            self._matrix.SOR(load, solution, sortype=sweep)
+        else:
+            self._chebyshev.setInitialGuessNonzero(not first)
+            self._chebyshev.solve(load, solution)
 
     def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """PETSc calls this."""
-        self._matrix.SOR(load, solution, sortype=Sweep.LOCAL_FORWARD_SWEEP | Sweep.ZERO_INITIAL_GUESS)
+        self._smooth(load, solution, first=True)
         self._matrix.mult(solution, self._residual)
         self._residual.aypx(-1, load)
         self._prolongation.multTranspose(self._residual, self._restricted)
         self._coarse.apply(self._restricted, self._correction)
         self._prolongation.multAdd(self._correction, solution, solution)
-        self._matrix.SOR(load, solution, sortype=Sweep.LOCAL_BACKWARD_SWEEP)
+        self._smooth(load, solution, first=False)
 
 
 def prolongation(enriched: EnrichedProblem) -> PETSc.Mat:
@@ -123,7 +152,7 @@ class TwoLevel:
         if not is_correction:
             restricted = self._prolongation.createVecRight()
             self._prolongation.multTranspose(load, restricted)
-            self._prolongation.mult(self._coarse.solve(restricted, TIGHT), start)
+            self._prolongation.mult(self._coarse.solve(restricted, COARSE), start)
             load.axpy(-1, self._matrix @ start)
         return start.array_r + self._fine.solve(load, LOOSE).array_r
 

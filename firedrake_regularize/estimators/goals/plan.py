@@ -16,8 +16,9 @@ from ..source_error import RESOLVED
 from .near_singular import Gaps
 
 #: A step aims at this fraction of the tolerance, so that a run does not end with several costly steps just above it.
-AIM = 0.5
-#: A step aims to divide the error by at most this, in 1D, 2D and 3D. A larger factor saves steps and wastes unknowns.
+#: The values are for 1D, 2D and 3D. In 3D, the cells that must be cut around the chosen ones remove much error too.
+AIM = (0.5, 0.5, 0.7)
+#: A step aims to divide the error by at most this. A larger factor saves steps and wastes unknowns.
 #: `scripts/benchmark.py goal_constants` counts both, for several values of this constant and of the one above.
 REACH = (50, 50, 10)
 #: A cell is halved at most this many times in one step, except towards a point.
@@ -47,7 +48,7 @@ class Plan:
         self._worst = max(self._worst, excesses.max())
         # A goal that is much nearer its tolerance than the worst one asks for no more cells yet. That keeps the mesh
         # small while the worst catches up.
-        aim = max(AIM, self._worst / REACH[self._cells.dim - 1])
+        aim = max(AIM[self._cells.dim - 1], self._worst / REACH[self._cells.dim - 1])
         # Rounding must not decide the order of goals that are alike.
         order = np.argsort(-np.log(excesses.clip(min=1e-300)).round(4), kind="stable")
         for goal in order[excesses[order] > aim]:

@@ -13,6 +13,7 @@ from ...parallel import anywhere, total
 from .enriched import EnrichedProblem, fixed_unknowns
 from .factorization import Factorization
 from .iteration import PATIENCE, TIGHT, Borrowed, HasCycle, Krylov, TwoLevel, WithUsersOptions, prolongation
+from .matrix_free import is_tabulated_and_symmetric, matrix_free
 from .null_space import NullSpace
 
 #: In 2D and in 3D, a factorization is faster than an iteration up to about this many of the user's unknowns for each
@@ -58,10 +59,10 @@ class Solvers:
 
     def residuals(self, loads: np.ndarray, functions: np.ndarray) -> np.ndarray:
         """Subtract from each load the product of the enriched matrix and a function. Collective."""
-        (function, product), found = self._matrix.createVecs(), np.empty_like(loads)
+        (function, product), found = self._operator.createVecs(), np.empty_like(loads)
         for load, row, target in zip(loads, functions, found, strict=True):
             function.array[:] = row
-            self._matrix.mult(function, product)
+            self._operator.mult(function, product)
             target[:] = load - product.array_r
         return found
 
@@ -72,7 +73,7 @@ class Solvers:
         if self._iterates:
             try:
                 with self._solver.inserted_options():
-                    iteration = self._iteration(transpose and not self._is_symmetric)
+                    iteration = self._iteration(transpose and not self.is_symmetric)
                     return np.array([iteration.solve(row, is_correction) for row in loads])
             except (ConvergenceError, PETSc.Error) as error:
                 self._give_up(error)
@@ -87,7 +88,7 @@ class Solvers:
         if self._iterates and (preconditioner := self._preconditioner(transpose=False)):
             try:
                 with self._solver.inserted_options():
-                    krylov = Krylov(matrix, Borrowed(preconditioner), self._is_symmetric, self._limit)
+                    krylov = Krylov(matrix, Borrowed(preconditioner), self.is_symmetric, self._limit)
                     vectors = (PETSc.Vec().createWithArray(row, comm=matrix.comm) for row in loads)
                     found = np.array([krylov.solve(vector, TIGHT).array_r.copy() for vector in vectors])
             except (ConvergenceError, PETSc.Error) as error:
@@ -108,13 +109,13 @@ class Solvers:
 
     def _iteration(self, transpose: bool) -> TwoLevel | WithUsersOptions:
         if transpose not in self._iterations:
-            matrix = self._matrix.transpose(PETSc.Mat()) if transpose else self._matrix
+            matrix = self._matrix.transpose(PETSc.Mat()) if transpose else self._operator
             smooths = self._enriched.lift.matrix is not None and not anywhere(
                 self._enriched.mesh.comm, ~(self._diagonal > 0)
             )
             if smooths and (coarse := self._preconditioner(transpose)):
                 lift = prolongation(self._enriched)
-                self._iterations[transpose] = TwoLevel(matrix, lift, coarse, self._is_symmetric, self._limit)
+                self._iterations[transpose] = TwoLevel(matrix, lift, coarse, self.is_symmetric, self._limit)
             else:
                 self._iterations[transpose] = WithUsersOptions(self._enriched, matrix, transpose)
         return self._iterations[transpose]
@@ -140,12 +141,20 @@ class Solvers:
         return self._enriched.matrix()
 
     @cached_property
-    def _diagonal(self) -> np.ndarray:
-        return self._matrix.getDiagonal().array_r.copy()
+    def _operator(self) -> PETSc.Mat:
+        """The enriched matrix for products with it, which an iteration may not need to assemble."""
+        if self._iterates and is_tabulated_and_symmetric(self._enriched):
+            return matrix_free(self._enriched)
+        return self._matrix
 
     @cached_property
-    def _is_symmetric(self) -> bool:
-        return is_symmetric(self._matrix, np.abs(self._diagonal))
+    def _diagonal(self) -> np.ndarray:
+        return self._operator.getDiagonal().array_r.copy()
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether the enriched matrix is symmetric. Collective."""
+        return self._operator.getType() == "python" or is_symmetric(self._matrix, np.abs(self._diagonal))
 
     @cached_property
     def _own_matrix(self) -> PETSc.Mat:

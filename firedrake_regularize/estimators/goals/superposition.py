@@ -7,10 +7,11 @@ from typing import Generic, NamedTuple, TypeVar
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from scipy.sparse import csr_array, hstack
 
 from ...cells.search import batches
-from ...parallel import anywhere
+from ...parallel import anywhere, reduce
 from ...sources.base import Source, checked_load
 from .defect import make_defect
 from .definitions import Pairs
@@ -134,6 +135,23 @@ class Superposition:
         own = ufl.derivative(enriched.on_own_space(enriched.form), f_n, f_n)
         return -own, -ufl.derivative(enriched.residual, f_n, f_n + enriched.defect)
 
+    def adjoints(self, loads: csr_array) -> list[np.ndarray]:
+        """Solve the adjoint problem for some loads. Collective.
+
+        If the problem is symmetric, and a load is a multiple of a generator's, its solution is that multiple of u + e.
+        That is the principle of reciprocity, and it halves the work for a survey whose electrodes also measure.
+        """
+        twins, scales = np.full(loads.shape[0], -1), np.ones(loads.shape[0])
+        if self._in_one_pass is not None and self._solvers.is_symmetric:
+            twins, scales = _multiples(self._enriched.mesh.comm, loads, self._in_one_pass[1])
+        known, others = self.fields(1 + np.unique(twins[twins >= 0])), np.flatnonzero(twins < 0)
+        fields = dict(zip(np.unique(twins[twins >= 0]), known, strict=True))
+        solved = iter(self._solvers.adjoints(loads[others]) if len(others) else ())
+        return [
+            next(solved) if twin < 0 else scale * (fields[twin].u + fields[twin].error)
+            for twin, scale in zip(twins, scales, strict=True)
+        ]
+
     def _check_balance(self) -> None:
         """Raise `ValueError` if the problem has a null space, and no solution for one of the sources."""
         if not (null_space := self._enriched.null_space):
@@ -183,3 +201,18 @@ class Superposition:
     def lower(self) -> Interpolation:
         """The interpolation I from the enriched space into the user's."""
         return Interpolation(self._enriched.space, self._enriched.lift.source)
+
+
+def _multiples(comm: MPI.Comm, loads: csr_array, known: csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """For each load, find a known one of which it is a multiple, and the factor. The number is -1 if there is none."""
+    if not known.shape[0]:
+        return np.full(loads.shape[0], -1), np.ones(loads.shape[0])
+    # Two loads are parallel if their products with three random vectors are.
+    probes = np.random.default_rng(comm.rank).standard_normal((loads.shape[1], 3))
+    wanted, offered = reduce(comm, loads @ probes), reduce(comm, known @ probes)
+    squares = (offered**2).sum(axis=1).clip(min=np.finfo(float).tiny)
+    scales = wanted @ offered.T / squares
+    gaps = np.linalg.norm(wanted[:, None] - scales[..., None] * offered, axis=2)
+    nearest, rows = gaps.argmin(axis=1), np.arange(len(wanted))
+    is_multiple = gaps[rows, nearest] < 1e-12 * np.linalg.norm(wanted, axis=1)
+    return np.where(is_multiple, nearest, -1), scales[rows, nearest]

@@ -7,6 +7,7 @@ integral of a problem is left to Firedrake, and the two parts are added.
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import firedrake as fd
@@ -69,6 +70,43 @@ class Table:
         """Whether the integral depends on the solution."""
         return len(self._trials) > 0
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the cells' matrices are symmetric."""
+        coefficients = self._coefficients
+        if not np.array_equal(self._tests, self._trials):
+            return False
+        sizes = np.abs(coefficients).max(axis=(1, 2), keepdims=True)
+        return bool((np.abs(coefficients - coefficients.swapaxes(1, 2)) <= 1e-13 * sizes).all())
+
+    @cached_property
+    def nodes_by_row(self) -> np.ndarray:
+        """The nodes as ``[node, cell]``. With the cells as the last axis, NumPy's inner loops are long."""
+        return np.ascontiguousarray(self.nodes.T, dtype=np.intp)
+
+    @cached_property
+    def _coefficients_by_row(self) -> np.ndarray:
+        return np.ascontiguousarray(np.moveaxis(self._coefficients, 0, -1))
+
+    def diagonals(self) -> np.ndarray:
+        """Give the diagonals ``[node, cell]`` of the cells' matrices."""
+        reference = np.einsum("q,aqi,bqi->iab", self._weights, self._tests, self._trials)
+        return np.tensordot(reference, self._coefficients_by_row, 2)
+
+    def products(self, u: np.ndarray) -> np.ndarray:
+        """Give the products ``[node, cell]`` of the cells' matrices with the values of a function at all nodes."""
+        weighted = (self._tests * self._weights[:, None]).reshape(-1, self.nodes.shape[1]).T
+        found = np.empty(self.nodes_by_row.shape)
+        for block in batches(len(self.nodes), BLOCK // weighted.shape[1]):
+            found[:, block] = weighted @ self._fluxes(u[None], block).reshape(weighted.shape[1], -1)
+        return found
+
+    def _fluxes(self, rows: np.ndarray, block: slice) -> np.ndarray:
+        """Give sum_b K_ab D_b u as ``[function, a, point, cell]``, for some functions u on a block of the cells."""
+        derivatives = self._trials.reshape(-1, self.nodes.shape[1]) @ rows.take(self.nodes_by_row[:, block], axis=1)
+        derivatives = derivatives.reshape(len(rows), *self._trials.shape[:2], -1)
+        return np.einsum("abc,rbqc->raqc", self._coefficients_by_row[..., block], derivatives)
+
     def matrices(self) -> np.ndarray:
         """Give the matrices ``[cell, test function, trial function]`` of the cells."""
         reference = np.einsum("q,aqi,bqj->abij", self._weights, self._tests, self._trials)
@@ -87,16 +125,14 @@ class Table:
         The matrix ``local_map`` is first applied to the test function's values at the nodes of each cell.
         """
         size, weights = self.nodes.shape[1], np.abs(self._weights)
-        of_trial, of_test = self._trials.reshape(-1, size), self._tests.reshape(-1, size) @ local_map
+        of_test = self._tests.reshape(-1, size) @ local_map
         length = max(64, BLOCK // (len(of_test) * max(len(trials.rows), len(tests.rows))))
-        groups = batches(len(out), max(1, BLOCK // (len(of_test) * min(length, len(self.nodes) or 1))))
+        groups = batches(len(out), max(1, BLOCK // (len(of_test) * min(length, len(self.nodes)))))
         sums = [(group, trials.weights[group], tests.weights[group]) for group in groups]
-        # The cells are the last axis of each array, so that NumPy's inner loops are long.
-        for block in batches(len(self.nodes), length) if len(self.nodes) else ():
-            nodes, coefficients = self.nodes[block].T, np.moveaxis(self._coefficients[block], 0, -1).copy()
+        for block in batches(len(self.nodes), length):
+            nodes = self.nodes_by_row[:, block]
             shape = len(weights), nodes.shape[1]
-            derivatives = (of_trial @ trials.rows.take(nodes, axis=1)).reshape(len(trials.rows), -1, *shape)
-            fluxes = np.einsum("abc,rbqc->raqc", coefficients, derivatives).reshape(len(trials.rows), -1)
+            fluxes = self._fluxes(trials.rows, block).reshape(len(trials.rows), -1)
             values = (of_test @ tests.rows.take(nodes, axis=1)).reshape(len(tests.rows), -1)
             found = np.empty((len(out), shape[1]))
             for group, first, second in sums:

@@ -31,12 +31,14 @@ class Tolerances:
     def __init__(self, tol: float | None, rtol: float | None, count: int) -> None:
         self._tol, self._rtol, self._count = tol, rtol, count
         self._values: list[np.ndarray] = []
+        self.errors: np.ndarray = np.zeros(count)
         self._estimates: list[np.ndarray] = []
         #: For a goal, its estimates in the steps in which it was the furthest from its tolerance.
         self._when_furthest: dict[int, list[float]] = {}
 
     def begin_step(self) -> None:
         """Make room for the goals on a new mesh."""
+        self._last_errors = self.errors if self._values else None
         self.values, estimates, self.errors, self.tolerances = np.zeros((4, self._count))
         self._values.append(self.values)
         self._estimates.append(estimates)
@@ -62,6 +64,18 @@ class Tolerances:
         else:
             relative = (self._rtol * np.abs(values)).clip(min=np.finfo(float).tiny)
             self.tolerances[goals] = np.maximum(self._tol or rounding, relative)
+
+    def carry_over(self, values: np.ndarray, at_least: np.ndarray) -> np.ndarray:
+        """Record all goals without estimating them anew, and give those that are not then within their tolerance.
+
+        By the triangle inequality, a goal's error is at most that on the last mesh plus the change of its value.
+        """
+        goals = np.arange(self._count)
+        if self._last_errors is None:
+            return goals
+        bounds = np.maximum(self._last_errors + np.abs(values - self._values[-2]), at_least)
+        self.record(goals, values, bounds, 0 * bounds)
+        return goals[~(self.excesses() <= 1)]
 
     def excesses(self, goals: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Give the errors of some goals over their tolerances."""
