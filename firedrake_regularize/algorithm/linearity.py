@@ -8,6 +8,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..estimators.forms import check_plain
 from ..estimators.goals.definitions import Pairs, about, not_evaluated
 from ..estimators.goals.functionals import stated_goal
 from ..estimators.goals.vectors import to_array
@@ -56,6 +57,7 @@ def _with_first_source(model: Model, pairs: Pairs, mesh: fd.MeshGeometry) -> Dry
 
 def check_linear(model: Model, stated: DryRun, pairs: Pairs) -> None:
     """Raise `ValueError` unless a problem is linear in u and f together, and each goal is linear in u. Collective."""
+    check_plain(stated.problem, "Responses cannot be found for")
     form, u, f = stated.problem.F, stated.problem.u_restrict, stated.f
     if f not in form.coefficients():
         raise ValueError("The form must hold f itself, as in f * v * dx, so that each source can take its place.")

@@ -136,10 +136,10 @@ def responses(
     with stop_annotating():
         asked = Pairs(sources, goals, indices)
         stated = state_without_source(model, asked, mesh)
+        check_linear(model, stated, asked)
         setting = GoalSetting.of(
             stated, next(filter(has_dipoles, sources.values()), asked.sources.sources[0]), options, dirichlet
         )
-        check_linear(model, stated, asked)
         found = _refine(model, stated, asked, setting, loop, indices)
     return taped_responses(found, model, stated, sources, goals)
 

@@ -114,7 +114,7 @@ class AbsoluteIntegrals:
             if self._is_plain(part) and most * quadrature(cells.dim, degree)[0].size <= MOST_ENTRIES:
                 shared.append(_Factors(part, self._weight, degree, self._needed))
             else:
-                others.append(part)
+                others.append(part.reconstruct(metadata={"quadrature_degree": usual}) if part in free else part)
         return shared, ByCell(self._mesh, others, abs)
 
     def _is_plain(self, integral: ufl.Integral) -> bool:
