@@ -12,7 +12,8 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/interface.md", "docs/embedding.md", "docs/goals.md", "docs/meshes.md"]
+    "page",
+    ["README.md", "docs/interface.md", "docs/embedding.md", "docs/goals.md", "docs/meshes.md", "docs/responses.md"],
 )
 def test_the_examples_pass_their_own_assertions(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))

@@ -109,3 +109,10 @@ def test_goals():
     (errors, refusal, ratio), _ = execute("goals", "errors, refusal, cone.goals[0].value / volume")
     assert all(true < estimated <= 0.01 for true, estimated in errors)
     assert "RingSource" in refusal and ratio == approx(1, rel=0.005)
+
+
+def test_resistivity_survey():
+    (apparent, errors, exact), _ = execute("resistivity_survey", "apparent, errors, exact")
+    apparent, errors, exact = map(np.array, (apparent, errors, exact))
+    assert (np.abs(apparent - exact) < errors).all() and (errors <= 0.05 * apparent).all()
+    assert exact.max() > 80 and exact.min() < 50
