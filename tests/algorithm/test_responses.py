@@ -87,11 +87,11 @@ def test_values_and_errors_are_those_of_separate_runs(problem, options):
 def test_a_curved_boundary_with_data_and_a_goal_that_is_affine(entries, monkeypatch):
     problem, mesh = fr.EllipticProblem(dirichlet={"rim": lambda x: x[0]}), disk(0.5)
     sources, goals = [Point((0.1, 0.9)), *SOURCES[:2]], [*GOALS, Point((0.99, 0.05)), lambda u: (2 * u + 1) * dx]
-    runs = [fr.regularize_then_solve(problem, one, mesh, None, goal=goals[3], progress=False) for one in sources]
+    runs = [fr.regularize_then_solve(problem, one, mesh, None, goal=goals[0], progress=False) for one in sources]
     monkeypatch.setattr(indicators, "ENTRIES", entries)
     found = assert_as_separate_runs(problem, sources, goals, mesh)
     # A goal by itself is assembled by Firedrake, and several share the factors of their integrands.
-    assert found.errors[:, 3] == approx([run.goals[0].error for run in runs], rel=1e-6)
+    assert found.errors[:, 0] == approx([run.goals[0].error for run in runs], rel=1e-6)
     # Without a source, the solution is x.
     assert found.background[:3] == approx([0.55, 0.55 - 0.13, 0.03])
 
@@ -119,9 +119,9 @@ def test_sources_and_goals_that_are_zero():
 
 
 def test_an_error_that_falls_slowly_is_not_blamed_on_the_solver():
-    ring = fr.RingSource((0.3, 0.3), 1e-4)
-    with pytest.warns(fr.RegularizationWarning, match="source 1 at goal 1 did not converge.*max_steps = 3"):
-        found = responses(POISSON, [ring], [ring, lambda u: (2 * u + 1) * dx], None, 1e-3, leaps=False, max_steps=3)
+    ring, mesh = fr.RingSource((0.3, 0.3), 1e-4), unit_mesh(2, 5)
+    with pytest.warns(fr.RegularizationWarning, match="source 1 at goal 1 did not converge.*max_steps = 6"):
+        found = responses(POISSON, [ring], [ring, lambda u: (2 * u + 1) * dx], mesh, 1e-3, leaps=False, max_steps=6)
     assert not found.converged and found.status == "stopped"
 
 
