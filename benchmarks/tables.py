@@ -168,7 +168,9 @@ def where_the_time_goes() -> Rows:
                 fr.regularize_then_solve, fr.EllipticProblem(), source, mesh, tol, leaps=leaps, progress=False
             )
         stats = pstats.Stats(profile)
-        times = {(Path(file).name, function): row[3] for (file, _, function), row in stats.stats.items()}
+        # Of two functions of one name in a file, the first is meant.
+        entries = sorted(stats.stats.items(), reverse=True)
+        times = {(Path(file).name, function): row[3] for (file, _, function), row in entries}
         shares = (f"{100 * times[key] / stats.total_tt:.0f}%" for key in parts.values())
         yield (
             f"{name}, tol = {tol}{'' if leaps else ', no leaps'}",
