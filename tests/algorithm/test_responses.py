@@ -119,9 +119,9 @@ def test_sources_and_goals_that_are_zero():
 
 
 def test_an_error_that_falls_slowly_is_not_blamed_on_the_solver():
-    ring, mesh = fr.RingSource((0.3, 0.3), 1e-4), unit_mesh(2, 5)
-    with pytest.warns(fr.RegularizationWarning, match="source 1 at goal 1 did not converge.*max_steps = 6"):
-        found = responses(POISSON, [ring], [ring, lambda u: (2 * u + 1) * dx], mesh, 1e-3, leaps=False, max_steps=6)
+    ring, mesh = fr.RingSource((0.3, 0.3), 0.005), unit_mesh(2, 5)
+    with pytest.warns(fr.RegularizationWarning, match="source 1 at goal 1 did not converge.*max_steps = 4"):
+        found = responses(POISSON, [ring], [ring, lambda u: (2 * u + 1) * dx], mesh, 1e-3, leaps=False, max_steps=4)
     assert not found.converged and found.status == "stopped"
 
 
