@@ -16,11 +16,11 @@ from .iteration import PATIENCE, TIGHT, Borrowed, HasCycle, Krylov, TwoLevel, Wi
 from .matrix_free import is_tabulated_and_symmetric, matrix_free
 from .null_space import NullSpace
 
-#: In 2D and in 3D, a factorization is faster than an iteration up to about this many of the user's unknowns for each
-#: load that is to be solved for. `scripts/benchmark.py goal_constants` times both.
-DIRECT_FOR_EACH_LOAD = {2: 25_000, 3: 2_000}
-#: Beyond this many unknowns, the factors take too much memory, however many loads would share them.
-DIRECT_AT_MOST = {2: 500_000, 3: 100_000}
+#: In 2D and in 3D, a factorization is faster than an iteration up to about this many rows of the matrix for each load
+#: that is to be solved for. `scripts/benchmark.py goal_constants` times both.
+DIRECT_FOR_EACH_LOAD = {2: 60_000, 3: 5_000}
+#: Beyond this many rows the factors take gigabytes, so the matrix is not factorized however many loads would share it.
+DIRECT_AT_MOST = {2: 1_200_000, 3: 300_000}
 #: Loads count as sparse if together they have fewer entries than this fraction of the unknowns.
 SPARSE = 0.5
 
@@ -33,9 +33,9 @@ class Solvers:
 
     def __init__(self, enriched: EnrichedProblem, count: int) -> None:
         self._enriched, self._solver = enriched, enriched.solved.solver
-        dim, size = enriched.mesh.topological_dimension, enriched.lift.source.dim()
-        is_large = dim > 1 and size > min(count * DIRECT_FOR_EACH_LOAD[dim], DIRECT_AT_MOST[dim])
-        self._iterates = is_large and self._users_solver_iterates()
+        dim = enriched.mesh.topological_dimension
+        self._largest_direct = min(count * DIRECT_FOR_EACH_LOAD[dim], DIRECT_AT_MOST[dim]) if dim > 1 else np.inf
+        self._iterates = enriched.space.dim() > self._largest_direct and self._users_solver_iterates()
         self._limit = PATIENCE + 3 * self._solver.snes.ksp.getIterationNumber()
         self._iterations: dict[bool, TwoLevel | WithUsersOptions] = {}
         self._factors: dict[int, Factorization] = {}
@@ -85,7 +85,11 @@ class Solvers:
         self._own_null_space.balance(loads, adjoint=False)
         loads[:, fixed_unknowns(self._enriched.lift.source, self._enriched.own_conditions)] = 0
         found = None
-        if self._iterates and (preconditioner := self._preconditioner(transpose=False)):
+        if (
+            self._iterates
+            and matrix.getSize()[0] > self._largest_direct
+            and (preconditioner := self._preconditioner(transpose=False))
+        ):
             try:
                 with self._solver.inserted_options():
                     krylov = Krylov(matrix, Borrowed(preconditioner), self.is_symmetric, self._limit)
