@@ -3,16 +3,28 @@
 scripts/env python scripts/benchmark.py goal_constants
 """
 
+import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from firedrake_regularize.estimators.goals import anisotropy, curved, indicators, near_singular, plan, unfitted
+from firedrake_regularize.estimators.goals import (
+    anisotropy,
+    curved,
+    indicators,
+    iteration,
+    near_singular,
+    plan,
+    solvers,
+    unfitted,
+)
 from firedrake_regularize.estimators.zones import switches
 
-from .constants import Row, sweep
+from .constants import Row, sweep, with_value
 from .goal_cases import TUNING_SEEDS, random_case
-from .goal_models import WellField
+from .goal_models import WellField, thin_aquifer
 
 
 def worst(*families: str, seeds: int = 4) -> Callable[[], str]:
@@ -37,6 +49,23 @@ def well_field() -> str:
     return f"{len(history)}, {history[-1].dofs:,}, {sum(step.dofs for step in history):,}"
 
 
+@cache
+def iterated() -> Callable[[], str]:
+    """Compare the estimates of the thin aquifer, on the mesh for 4 cm, with those that a factorization gives."""
+    case = replace(thin_aquifer(), mesh=thin_aquifer().run(tol=0.04).mesh)
+
+    def errors() -> np.ndarray:
+        return np.array([goal.error for goal in case.run().goals])
+
+    exact = with_value(solvers, "DIRECT_FOR_EACH_LOAD", {3: 10**9}, errors)
+
+    def measure() -> str:
+        started, ratios = time.process_time(), errors() / exact
+        return f"{ratios.min():.2f}, {ratios.max():.2f}, {time.process_time() - started:.1f} s"
+
+    return measure
+
+
 def goal_constants() -> Iterator[Row]:
     """The constants of the goals. Unless said otherwise: the largest true error over its estimate, and the unknowns."""
     yield "constant", "in use", "the cases", "measured"
@@ -53,6 +82,11 @@ def goal_constants() -> Iterator[Row]:
     yield sweep(switches, "FINE_RULES", rules, "goals with a jump", worst("2D, a form with a jump"))
     yield sweep(unfitted, "LAMINATE", (0, 1, 1.5), "contacts inside cells", worst("2D, the same, inside cells"))
     yield sweep(anisotropy, "ISOTROPIC", (1, 16, np.inf), "strong anisotropy", worst("2D, strong anisotropy", seeds=10))
+    meaning = "the thin aquifer: the least and the largest estimate over that of a factorization, and the time"
+    yield sweep(iteration, "LOOSE", (0.01, 0.05, 0.2), meaning, iterated())
+    yield sweep(iteration, "COARSE", (1e-8, 1e-5, 1e-3), meaning, iterated())
+    meaning = "the time of the thin aquifer's five goals on one mesh, with an iteration and with a factorization"
+    yield sweep(solvers, "DIRECT_FOR_EACH_LOAD", ({3: 0}, {3: 10**9}), meaning, iterated())
     meaning = "the well field to 1 cm: its steps, last unknowns, and unknowns of all steps"
     yield sweep(plan, "AIM", [(aim,) * 3 for aim in (0.35, 0.5, 0.7)], meaning, well_field)
     yield sweep(plan, "REACH", [(reach,) * 3 for reach in (4, 16, 50, 100)], meaning, well_field)

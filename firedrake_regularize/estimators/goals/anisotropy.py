@@ -6,6 +6,8 @@ solution with the fewest unknowns. For a K that varies, we take its geometric me
 the mean of the matrix logarithm.
 """
 
+import itertools
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -14,6 +16,7 @@ from pyadjoint import no_annotations
 from ...cells.cells import cells_of
 from ...parallel import reduce, total
 from ..forms import Field, fields, pairing_part
+from .coefficients import read_terms
 from .integrals import ByCell
 
 #: Up to this ratio of its greatest to its least conductivity, a problem is treated as isotropic.
@@ -56,9 +59,20 @@ def _tensors(field: Field) -> np.ndarray:
     tensors = np.zeros((len(cells_of(mesh)), dim, dim))
     if form.empty() or len(field.space.value_shape) > 1:
         return tensors
+    v, u = form.arguments()
+    read = [read_terms(part, v, u, u, ()) if part.subdomain_id() == "everywhere" else None for part in form.integrals()]
+    if not field.space.value_shape and None not in read:  # Then nothing need be compiled.
+        for terms, (i, j) in itertools.product(filter(None, read), np.ndindex(dim, dim)):
+            tensors[:, i, j] += terms.get((1 + i, 1 + j), 0) * cells_of(mesh).volumes
+    else:
+        _assemble(form, tensors)
+    return np.nan_to_num(tensors + tensors.swapaxes(1, 2), posinf=0, neginf=0) / 2
+
+
+def _assemble(form: ufl.Form, tensors: np.ndarray) -> None:
+    mesh, dim = form.arguments()[0].function_space().mesh(), tensors.shape[1]
     first, second = (fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)) for _ in range(2))
     entry = ByCell(mesh, pairing_part(form, first, second).integrals())
     for i, j in np.ndindex(dim, dim):
         first.dat.data_wo[:], second.dat.data_wo[:] = np.eye(dim)[[i, j]]
         tensors[:, i, j] = entry()
-    return np.nan_to_num(tensors + tensors.swapaxes(1, 2), posinf=0, neginf=0) / 2
