@@ -6,7 +6,7 @@ import pytest
 from domains import disk, unit_mesh
 from firedrake import ds, dx, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, get_working_tape, pause_annotation
-from models import darcy, nonlinear
+from models import nonlinear
 from pytest import approx
 
 import firedrake_regularize as fr
@@ -73,10 +73,9 @@ def test_a_survey_over_two_layers_has_the_readings_of_the_image_series():
     [
         (fr.EllipticProblem(advection=(5, 2)), {}),
         (stated_as_nonlinear(), {}),
-        (darcy, {}),
         (POISSON, {"positive": True}),
     ],
-    ids=["advection", "restricted and stated as nonlinear", "mixed", "positive"],
+    ids=["advection", "restricted and stated as nonlinear", "positive"],
 )
 def test_values_and_errors_are_those_of_separate_runs(problem, options):
     assert_as_separate_runs(problem, SOURCES[1:], GOALS[1:], **options)

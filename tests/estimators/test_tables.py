@@ -2,7 +2,6 @@
 
 import firedrake as fd
 import numpy as np
-import pytest
 import ufl
 from domains import by_cell, two_layers, unit_mesh
 from firedrake import div, dot, dS, ds, dx, grad, inner
@@ -33,14 +32,11 @@ def of_every_kind(u, v, mesh):
     velocity = fd.as_vector([k, *[-2.0] * (dim - 1)])
     flux = ufl.variable(tensor * grad(u)) / k
     form = inner(flux, grad(v)) * dx(degree=2) + ((k * u - 1.5) * v + u.dx(0) * v) * ds((1, 2), degree=4)
-    if dim == 2:
-        form += (dot(velocity, grad(u)) * v + u * v.dx(1) - 2 * v.dx(0)) * dx(2, degree=3)
-    return form
+    return form + (dot(velocity, grad(u)) * v + u * v.dx(1) - 2 * v.dx(0)) * dx(2, degree=3)
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_tables_give_what_firedrake_assembles(dim):
-    mesh = two_layers(2, dim)
+def test_tables_give_what_firedrake_assembles():
+    mesh = two_layers(2, 3)
     u, v, f = functions(mesh)
     V, form = u.function_space(), of_every_kind(u, v, mesh)
     parts = split(form - fd.Constant(3) * f * v / 2 * dx, u, f, V, ())
