@@ -83,7 +83,8 @@ def goal_constants() -> Iterator[Row]:
     yield sweep(unfitted, "LAMINATE", (0, 1, 1.5), "contacts inside cells", worst("2D, the same, inside cells"))
     yield sweep(anisotropy, "ISOTROPIC", (1, 16, np.inf), "strong anisotropy", worst("2D, strong anisotropy", seeds=10))
     meaning = "the thin aquifer: the least and the largest estimate over that of a factorization, and the time"
-    yield sweep(iteration, "LOOSE", (0.01, 0.05, 0.2), meaning, iterated())
+    yield sweep(iteration, "LOOSE", (0.002, 0.02, 0.2), meaning, iterated())
+    yield sweep(iteration, "STRETCHED", (7, 20, 1000), meaning, iterated())
     yield sweep(iteration, "COARSE", (1e-8, 1e-5, 1e-3), meaning, iterated())
     meaning = "the time of the thin aquifer's five goals on one mesh, with an iteration and with a factorization"
     yield sweep(solvers, "DIRECT_FOR_EACH_LOAD", ({3: 0}, {3: 10**9}), meaning, iterated())

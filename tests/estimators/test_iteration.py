@@ -79,6 +79,19 @@ def test_the_same_on_flat_cells_in_3d(monkeypatch, factorized):
     assert not factorized and large == approx(small, rel=0.1)
 
 
+def test_needles_beside_the_electrodes_do_not_stop_the_iteration_early(monkeypatch, factorized):
+    """The smoother is slow on them, and the usual tolerance would be met with much of the error still missing."""
+    steps = np.array([0, 6, 20, 200])
+    across = np.union1d(-steps, steps)
+    problem = fr.EllipticProblem(dirichlet={(1, 2, 3, 4, 5): 0})
+    source, goal = (fr.PointSource([(-x, 0, 0), (x, 0, 0)], [1, -1]) for x in (15, 5))
+    first = fd.TensorBoxMesh(across, across, -steps[::-1])
+    mesh = fr.regularize_then_solve(problem, source, first, rtol=0.1, goal=goal, progress=False).mesh
+    monkeypatch.setattr(solvers, "DIRECT_FOR_EACH_LOAD", {3: 10**9})
+    small, large = as_small_and_as_large(monkeypatch, factorized, lambda: errors(problem, None, source, goal, mesh))
+    assert not factorized and large == approx(small, rel=0.03)
+
+
 def test_a_rough_iteration_errs_only_by_the_product_of_its_two_errors(monkeypatch, factorized):
     """Only the signed term is compared. What the iteration leaves of e alone would change it many times over."""
     monkeypatch.setattr("firedrake_regularize.estimators.goals.indicators.ABSOLUTE", (0, 0, 0))

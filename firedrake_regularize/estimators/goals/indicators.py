@@ -88,7 +88,7 @@ class Indicators:
 
         self._capacity = max(KEPT, ENTRIES * comm.size // enriched.space.dim())
         fields = 1 if regularizing is None else pairs.sources.weights.shape[1]
-        self._solvers = Solvers(enriched, fields + goals.loads.shape[0])
+        self._solvers = Solvers(enriched, fields + goals.loads.shape[0], frame)
         self._solutions = Superposition(enriched, self._solvers, pairs, regularizing, self._capacity)
         self._adjoints = Kept(lambda some: self._solutions.adjoints(self._derivatives[some]), self._capacity)
         self._compiled = CompiledTerms(enriched, goals, self._solutions)

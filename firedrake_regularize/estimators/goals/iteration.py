@@ -16,7 +16,9 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 from scipy.sparse import diags_array
 
-from ...parallel import lp_norm
+from ...cells.cells import Cells, Tiling
+from ...cells.simplices import edge_lengths
+from ...parallel import largest, lp_norm
 from .enriched import EnrichedProblem, fixed_unknowns
 from .vectors import fill, to_array, to_petsc, with_halo
 
@@ -27,7 +29,11 @@ TIGHT = 1e-8
 COARSE = 1e-5
 #: That for what the enriched space adds to a solution. The estimate is then right to a few per cent.
 #: `scripts/benchmark.py goal_constants` compares the estimate with that of a direct solver, for other values too.
-LOOSE = 0.05
+LOOSE = 0.02
+#: On a cell that is a times as long as it is high, the smoother is slower by about a^2 for some errors, and the
+#: iteration's own measure is as slow to show them. So if the largest a is above this number, the two tolerances above
+#: are multiplied by (STRETCHED / a)^2, but by no less than `STRICTEST`.
+STRETCHED, STRICTEST = 7, 1e-4
 #: An iteration is given up after this many steps, plus three times as many as the user's solver took.
 PATIENCE = 200
 RESTART = 100
@@ -135,13 +141,26 @@ def prolongation(enriched: EnrichedProblem) -> PETSc.Mat:
     return to_petsc(enriched.lift.matrix @ diags_array(with_halo(own, free[None])[0]), enriched.space, own)
 
 
+def strictness(cells: Cells, frame: np.ndarray | None) -> float:
+    """Give the factor on the tolerances, from the cells' shapes in the coordinates ``x @ frame``. Collective."""
+    mapped = cells if frame is None else Tiling(cells.points @ frame, cells.vertices)
+    stretch = largest(cells.comm, edge_lengths(mapped.corners()).max(axis=1) / mapped.heights().min(axis=1))
+    return float(np.clip((STRETCHED / stretch) ** 2, STRICTEST, 1))
+
+
 class TwoLevel:
-    """Solves with an enriched ``matrix``, given the ``coarse`` matrix of the user's space and its preconditioner."""
+    """Solves with an enriched ``matrix``, given the preconditioner on the user's space and the `strictness`."""
 
     def __init__(
-        self, matrix: PETSc.Mat, prolongation: PETSc.Mat, coarse: PETSc.PC, symmetric: bool, limit: int
+        self,
+        matrix: PETSc.Mat,
+        prolongation: PETSc.Mat,
+        coarse: PETSc.PC,
+        symmetric: bool,
+        limit: int,
+        strictness: float,
     ) -> None:
-        self._matrix, self._prolongation = matrix, prolongation
+        self._matrix, self._prolongation, self._strictness = matrix, prolongation, strictness
         self._fine = Krylov(matrix, _Cycle(matrix, prolongation, coarse), symmetric, limit)
         self._coarse = Krylov(coarse.getOperators()[0], Borrowed(coarse), symmetric, limit)
 
@@ -152,9 +171,9 @@ class TwoLevel:
         if not is_correction:
             restricted = self._prolongation.createVecRight()
             self._prolongation.multTranspose(load, restricted)
-            self._prolongation.mult(self._coarse.solve(restricted, COARSE), start)
+            self._prolongation.mult(self._coarse.solve(restricted, COARSE * self._strictness), start)
             load.axpy(-1, self._matrix @ start)
-        return start.array_r + self._fine.solve(load, LOOSE).array_r
+        return start.array_r + self._fine.solve(load, LOOSE * self._strictness).array_r
 
 
 class WithUsersOptions:

@@ -8,11 +8,12 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
+from ...cells.cells import cells_of
 from ...matrices import is_symmetric
 from ...parallel import anywhere, total
 from .enriched import EnrichedProblem, fixed_unknowns
 from .factorization import Factorization
-from .iteration import PATIENCE, TIGHT, Borrowed, HasCycle, Krylov, TwoLevel, WithUsersOptions, prolongation
+from .iteration import PATIENCE, TIGHT, Borrowed, HasCycle, Krylov, TwoLevel, WithUsersOptions, prolongation, strictness
 from .matrix_free import is_tabulated_and_symmetric, matrix_free
 from .null_space import NullSpace
 
@@ -29,9 +30,11 @@ class Solvers:
     """Solves for rows of loads, on the enriched space or on the user's. ``count`` is about how many there will be.
 
     A large problem is solved iteratively if the user's own was. Should an iteration fail, the matrix is factorized.
+    ``frame`` is the problem's `isotropic_frame`.
     """
 
-    def __init__(self, enriched: EnrichedProblem, count: int) -> None:
+    def __init__(self, enriched: EnrichedProblem, count: int, frame: np.ndarray | None = None) -> None:
+        self._frame = frame
         self._enriched, self._solver = enriched, enriched.solved.solver
         dim = enriched.mesh.topological_dimension
         self._largest_direct = min(count * DIRECT_FOR_EACH_LOAD[dim], DIRECT_AT_MOST[dim]) if dim > 1 else np.inf
@@ -118,8 +121,8 @@ class Solvers:
                 self._enriched.mesh.comm, ~(self._diagonal > 0)
             )
             if smooths and (coarse := self._preconditioner(transpose)):
-                lift = prolongation(self._enriched)
-                self._iterations[transpose] = TwoLevel(matrix, lift, coarse, self.is_symmetric, self._limit)
+                lift, strict = prolongation(self._enriched), strictness(cells_of(self._enriched.mesh), self._frame)
+                self._iterations[transpose] = TwoLevel(matrix, lift, coarse, self.is_symmetric, self._limit, strict)
             else:
                 self._iterations[transpose] = WithUsersOptions(self._enriched, matrix, transpose)
         return self._iterations[transpose]
