@@ -41,6 +41,8 @@ class Survey:
     spacing: float = 5.0
     thickness: float = 6.0
     resistivities: tuple[float, float] = (100.0, 10.0)
+    #: The degree of our elements.
+    degree: int = 2
 
     @cached_property
     def electrodes(self) -> np.ndarray:
@@ -112,6 +114,7 @@ class Survey:
         return fr.EllipticProblem(
             diffusion=lambda x: fd.conditional(x[2] > -self.thickness, 1 / upper, 1 / lower),
             dirichlet={(1, 2, 3, 4, 5): 0},
+            degree=self.degree,
         )
 
     def mesh(self) -> fd.MeshGeometry:
@@ -134,7 +137,11 @@ class Survey:
         return sources, goals, np.column_stack([i, j])
 
 
-LAYOUTS = {"a grid of 8 by 6": Survey(), "a line of 48": Survey(48, 1)}
+LAYOUTS = {
+    "a grid of 8 by 6": Survey(),
+    "the same, with cubic elements": Survey(degree=3),
+    "a line of 48, with cubic elements": Survey(48, 1, degree=3),
+}
 
 
 class Run(NamedTuple):

@@ -59,6 +59,10 @@ def check_linear(model: Model, stated: DryRun, pairs: Pairs) -> None:
     """Raise `ValueError` unless a problem is linear in u and f together, and each goal is linear in u. Collective."""
     check_plain(stated.problem, "Responses cannot be found for")
     form, u, f = stated.problem.F, stated.problem.u_restrict, stated.f
+    if any(space.boundary_set for space in stated.problem.u.function_space()):
+        raise ValueError(
+            "Responses are not found on a RestrictedFunctionSpace. Give the problem restrict=True instead."
+        )
     if f not in form.coefficients():
         raise ValueError("The form must hold f itself, as in f * v * dx, so that each source can take its place.")
     if u in _in_derivative(form, u):

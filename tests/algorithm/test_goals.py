@@ -186,7 +186,20 @@ def test_the_well_field_to_a_millimetre():
     case = WellField().case()
     solution = case.run(tol=1e-3)
     check(solution, case.exact, 1e-3)
-    assert solution.history[-1].dofs <= 20_000
+    # The head in a well needs cells 2^12 times smaller than the first, which must not take a step for each level.
+    assert solution.history[-1].dofs <= 20_000 and len(solution.history) <= 6
+
+
+@pytest.mark.mpi
+def test_among_many_goals_those_within_their_tolerance_are_carried_over():
+    places = np.vstack([np.add(CENTRE, 0.01), np.random.default_rng(0).uniform(0.5, 0.9, (40, 2))])
+    solution = run(POISSON, WELL, unit_mesh(2, 4), list(map(fr.PointSource, places)), 2e-4)
+    values, errors = np.transpose(
+        [[(goal.value, goal.error) for goal in step.goals] for step in solution.history]
+    ).swapaxes(1, 2)
+    assert solution.converged and (np.abs(values[-1] - square_green(places, CENTRE)) <= errors[-1]).all()
+    carried = np.isclose(errors[1:], errors[:-1] + np.abs(np.diff(values, axis=0)), rtol=1e-9, atol=0)
+    assert carried[-1].sum() > 20 and (errors[1:][carried] <= 2e-4).all()
 
 
 @pytest.mark.parametrize("family", ["1D, on the source", "2D, on the source"])

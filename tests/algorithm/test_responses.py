@@ -124,6 +124,12 @@ def test_an_error_that_falls_slowly_is_not_blamed_on_the_solver():
     assert not found.converged and found.status == "stopped"
 
 
+def on_a_restricted_space(mesh, f):
+    V = fd.RestrictedFunctionSpace(fd.FunctionSpace(mesh, "CG", 1), boundary_set=[1])
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    return fd.LinearVariationalProblem(u * v * dx, f * v * dx, fd.Function(V), fd.DirichletBC(V, 0, 1))
+
+
 @pytest.mark.parametrize(
     "change, message",
     [
@@ -133,6 +139,7 @@ def test_an_error_that_falls_slowly_is_not_blamed_on_the_solver():
         ({"problem": stated_as_nonlinear(lambda f, u: fd.sign(f))}, "nonlinear in the source"),
         ({"problem": stated_as_nonlinear(lambda f, u: f.copy(deepcopy=True))}, "must hold f itself"),
         ({"problem": stated_as_nonlinear(lambda f, u: f + f.copy(deepcopy=True))}, "from the values of f"),
+        ({"problem": on_a_restricted_space}, "restrict=True instead"),
         ({"goals": {"energy": lambda u: u * u * dx}}, "'energy' is nonlinear in u"),
         ({"goals": {"flooded": lambda u: fd.conditional(u > 0.1, 1, 0) * ds}}, "'flooded' is nonlinear in u"),
         ({"goals": SOURCES[:1]}, "'goal 1' of the source 'source 1' is infinite.*pairs="),

@@ -172,24 +172,29 @@ def split(form: ufl.Form, u: fd.Function, f: fd.Function, space: Space, settled:
     ``settled`` are the comparisons that keep their truth value within each cell.
     """
     cells, v = cells_of(space.mesh()), form.arguments()[0]
+    if any(integral.subdomain_data() is not None for integral in form.integrals()):
+        return Split([], 0.0, form)  # Firedrake applies such a subset to the form's other integrals too.
     tables, factor, compiled = [], 0.0, []
     for integral in form.integrals():
         inside, terms = integral.integral_type() == "cell", None
-        if (inside or integral.integral_type() == "exterior_facet") and integral.ufl_domain() is cells.mesh:
+        if _has_plain_domain(integral, cells):
             # A comparison may have one value inside a cell and the other on its facet.
             terms = read_terms(integral, v, u, f, settled if inside else ())
+        sources = {key: terms.pop(key) for key in list(terms) if key[1] == SOURCE} if terms else {}
         everywhere = inside and integral.subdomain_id() == "everywhere"
-        if terms is not None and everywhere and np.ndim(terms.get((0, SOURCE), 0.0)) == 0:
-            own_factor = float(terms.pop((0, SOURCE), 0.0))
-        else:
-            own_factor = 0.0
-        if terms is None or any(b == SOURCE for _, b in terms) or integral.subdomain_id() == "otherwise":
+        if terms is None or any(a or np.ndim(value) or not everywhere for (a, _), value in sources.items()):
             compiled.append(integral)
             continue
-        factor += own_factor
+        factor += float(sum(sources.values()))
         if terms:
             tables += [Table(cells, space, terms, which, facet) for which, facet in _places(cells, integral)]
     return Split(tables, factor, ufl.Form(compiled))
+
+
+def _has_plain_domain(integral: ufl.Integral, cells: Cells) -> bool:
+    """Tell whether an integral is over all cells or outer facets of the mesh, or over those with some ids."""
+    by_ids = integral.subdomain_id() != "otherwise"
+    return by_ids and integral.integral_type() in ("cell", "exterior_facet") and integral.ufl_domain() is cells.mesh
 
 
 def _places(cells: Cells, integral: ufl.Integral) -> list[tuple[np.ndarray, int | None]]:
