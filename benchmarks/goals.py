@@ -1,7 +1,4 @@
-"""Measure refinement for goals against exact answers. Times are those of the processor, with warm kernels.
-
-scripts/env python -m benchmarks.goals [PART ...]
-"""
+"""Measure refinement for goals against exact answers. Times are those of the processor, with warm kernels."""
 
 import json
 import sys
@@ -9,6 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import firedrake as fd
@@ -32,6 +30,11 @@ def timed_run(case: Case, **options: Any) -> tuple[fr.Solution, float]:
 
 def goal_trust() -> Rows:
     """The largest true error of a random case, as a fraction of its tolerance, for seeds that tuned nothing."""
+    return trust_rows(goal_cases)
+
+
+def trust_rows(cases: ModuleType) -> Rows:
+    """Run the ``FRESH_SEEDS`` of each of a module's ``FAMILIES``, through its ``true_error``."""
     yield "family", "cases", "converged", "within the tolerance", "median", "largest"
 
     def row(name: str, runs: list[tuple[float, bool]]) -> tuple[str, ...]:
@@ -40,8 +43,8 @@ def goal_trust() -> Rows:
         return name, *map(str, counts), f"{np.median(ratios):.2f}", f"{ratios.max():.2f}"
 
     everything = []
-    for family in goal_cases.FAMILIES:
-        found = (goal_cases.true_error(family, seed) for seed in goal_cases.FRESH_SEEDS)
+    for family in cases.FAMILIES:
+        found = (cases.true_error(family, seed) for seed in cases.FRESH_SEEDS)
         runs = [(ratio, solution.converged) for ratio, solution in found]
         everything += runs
         yield row(family, runs)
@@ -129,15 +132,3 @@ def flat_cells() -> Rows:
                 result = fr.regularize(goal_models.screen(well, height), mesh, tol=1, max_steps=1, progress=False)
             ratios.append(result.error / goal_models.proven_error(result.function, well, height))
         yield f"500 m by {height / 2:g} m", f"{min(ratios):.2f}", f"{max(ratios):.2f}"
-
-
-PARTS = goal_trust, goal_aquifers, goal_channel, goal_timflow, goal_ranks, flat_cells
-
-if __name__ == "__main__":
-    known = {part.__name__: part for part in PARTS}
-    if not set(sys.argv[1:]) <= set(known):
-        sys.exit(f"The parts are {', '.join(known)}.")
-    for chosen in sys.argv[1:] or known:
-        print(f"\n{known[chosen].__doc__}\n")
-        for index, cells in enumerate(known[chosen]()):
-            print(f"| {' | '.join(cells)} |" + (f"\n{'| --- ' * len(cells)}|" if index == 0 else ""), flush=True)

@@ -23,6 +23,7 @@ from benchmarks import (
     baseline,
     constants,
     embedding,
+    exchanges,
     fast_paths,
     goal_costs,
     goals,
@@ -196,8 +197,13 @@ def main() -> None:
     parallel = *refining, ranks.whole_run_on_two_ranks, ranks.memory_of_ranks
     for_goals = goals.goal_trust, goals.goal_aquifers, goals.goal_channel, goals.goal_timflow, goals.goal_ranks
     costs = goal_costs.many_goals, goal_costs.goals_in_3d, goal_costs.goals_on_two_ranks, survey
+    sites = exchanges.exchange_trust, exchanges.exchange_timflow, exchanges.wells_in_3d
+    many_sites = exchanges.many_held_wells, exchanges.large_networks
     others = solvers.large_solves, p1pc.against_p1pc, goals.flat_cells, constants.constants, goal_constants
-    parts = {part.__name__: part for part in (*projections, *runs, *fixed, *parallel, *for_goals, *costs, *others)}
+    parts = {
+        part.__name__: part
+        for part in (*projections, *runs, *fixed, *parallel, *for_goals, *costs, *sites, *many_sites, *others)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")
     chosen = parser.parse_args().parts

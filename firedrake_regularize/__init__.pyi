@@ -3,16 +3,20 @@
 from .adaptivity.marking import Doerfler as Doerfler
 from .adaptivity.marking import Maximum as Maximum
 from .adaptivity.steps import Step as Step
+from .algorithm.exchange_solver import ExchangeSolver as ExchangeSolver
 from .algorithm.responses import responses as responses
 from .algorithm.stage_one import regularize as regularize
 from .algorithm.two_stages import regularize_then_solve as regularize_then_solve
 from .diagnostics import ProjectionError as ProjectionError
 from .diagnostics import RegularizationWarning as RegularizationWarning
+from .exchange.profiles import ExchangeProfile as ExchangeProfile
+from .files import read_exchanges as read_exchanges
 from .files import read_lines as read_lines
 from .files import read_mesh as read_mesh
 from .files import read_points as read_points
 from .files import read_surface as read_surface
 from .meshes.transfer import transfer as transfer
+from .plotting import plot_exchange as plot_exchange
 from .plotting import plot_function as plot_function
 from .plotting import plot_history as plot_history
 from .plotting import plot_mesh as plot_mesh
@@ -35,6 +39,7 @@ from .sources import PointSource as PointSource
 from .sources import Source as Source
 from .sources import SurfaceSource as SurfaceSource
 from .sources import VolumeSource as VolumeSource
+from .sources.exchange import Exchange as Exchange
 from .sources.ring import RingSource as RingSource
 
 __version__: str

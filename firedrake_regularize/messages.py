@@ -24,6 +24,8 @@ class Term(Enum):
     AUTOMATIC_P = "p=None chooses one"
     GIVE_A_GOAL = "give a goal"
     GIVE_A_RADIUS = "use RingSource(centre, radius) as the goal or the source"
+    GIVE_THE_LINE_A_RADIUS = "use LineSource(ends, radius=r) as the source"
+    ASK_FOR_EXCHANGES = "read it with read_exchanges"
     POINTS_IN_1D = " Several points in 1D are written [[0.2], [0.7]]."
 
 

@@ -19,8 +19,9 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "firedrake_regularize"
 # A module may import from the layers after its own.
 LAYERS = (
-    "__main__ cli plotting files algorithm results adaptivity problems estimators regularizers projection "
-    "refinement sources meshes cells matrices petsc_options tape guards parallel diagnostics messages __init__"
+    "__main__ cli plotting files algorithm results adaptivity exchange problems estimators regularizers "
+    "projection refinement sources meshes cells matrices petsc_options tape guards "
+    "parallel diagnostics messages __init__"
 ).split()
 
 

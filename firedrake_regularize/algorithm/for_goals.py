@@ -12,6 +12,7 @@ from typing import Self
 import firedrake as fd
 import numpy as np
 import ufl
+from pyadjoint import stop_annotating
 
 from ..adaptivity.loop import NOT_REFINED, Loop, Run, State, step_of
 from ..adaptivity.steps import Status
@@ -23,15 +24,22 @@ from ..estimators.goals.anisotropy import isotropic_frame
 from ..estimators.goals.definitions import Definition, Pairs, about
 from ..estimators.goals.elements import check_enrichable
 from ..estimators.goals.tolerances import Tolerances
+from ..estimators.protocol import Solved
 from ..estimators.source_error import papers_estimate
+from ..exchange.coupling import Coupling, SolvedWithSites
+from ..exchange.even_rates import evenly_spread, warn_of_even_rates
+from ..exchange.goals import PanelGoals
+from ..exchange.medium import Medium
+from ..exchange.users import reason_against
 from ..meshes.labels import Boundary, Region
 from ..refinement.protocol import RemeshingRefiner
 from ..regularizers.choice import Recipe, RegularizerOptions, mesh_and_degree
 from ..regularizers.ineffective import warn_of_ineffective_parts
-from ..regularizers.protocol import Regularizer
+from ..regularizers.protocol import BIORTHOGONAL, Regularizer
 from ..results import Regularization, Solution
 from ..sources.base import Source
 from ..sources.concentrated import concentrated_parts
+from ..sources.exchange import Exchange, split_off_exchanges
 from .model import DryRun, Model
 from .stage_one import regularization_of
 from .stage_two import solve_adaptively
@@ -89,30 +97,59 @@ def warn_of_options_without_effect(
         warn("With a goal, cells are bisected and not stretched, so the refiner's metric is not used.")
 
 
+def warn_if_spread_over_layers(stated: DryRun, source: Source) -> None:
+    """Warn of screens in 3D whose totals are spread evenly over layers that differ. Collective."""
+    if stated.f.function_space().mesh().geometric_dimension == 3 and (parts := evenly_spread(source)):
+        fed = [field for field in fields(stated.problem) if field.holds(stated.f)]
+        if len(fed) == 1 and reason_against(stated.problem, stated.f, fed[0].index) is None:
+            with stop_annotating():
+                warn_of_even_rates(parts, Medium(stated.problem, stated.f, fed[0].index))
+
+
+def coupling_for(
+    stated: DryRun, known: Source, exchanges: list[Exchange], goals: PanelGoals, setting: GoalSetting
+) -> Coupling:
+    """Check that a problem can have exchanges and probes, and set them up."""
+    if reason := reason_against(stated.problem, stated.f, setting.field):
+        raise ValueError(f"For an Exchange, or for a goal on a line with a radius, {reason}.")
+    assert setting.field is not None
+    if exchanges and setting.recipe.name != BIORTHOGONAL:
+        raise ValueError("An Exchange needs the biorthogonal f_n, so leave out pair, test_degree and positive.")
+    return Coupling(known, exchanges, goals, setting.field, stated.f.function_space().mesh())
+
+
 def refine_for_goals(
     model: Model, stated: DryRun, source: Source, goals: dict[str, Definition], setting: GoalSetting, loop: Loop
 ) -> Solution:
     """Regularize, solve, estimate, mark and refine, until every goal is within its tolerance. Collective."""
     _check_finite_at_source(stated, source)
+    known, exchanges = split_off_exchanges(source)
+    on_panels = PanelGoals(goals, exchanges)
+    if exchanges or on_panels.probes:
+        model = replace(model, coupling=coupling_for(stated, known, exchanges, on_panels, setting))
 
-    def regularized_on(mesh: fd.MeshGeometry) -> tuple[fd.Function, Callable[[], Regularization]]:
+    def regularized_on(mesh: fd.MeshGeometry) -> tuple[fd.Function, Callable[[Solved], Regularization]]:
         """Give f_n, and a function that makes its record. Only the mesh that is returned needs one."""
-        started = time.perf_counter()
-        pending = setting.regularizer(mesh).begin(source)
+        started, regularizer = time.perf_counter(), setting.regularizer(mesh)
+        pending = regularizer.begin(known)
         seconds = time.perf_counter() - started
 
-        def recorded() -> Regularization:
-            resumed, projection = time.perf_counter(), pending.complete()
+        def recorded(solved: Solved) -> Regularization:
+            resumed = time.perf_counter()
+            whole = solved.source if isinstance(solved, SolvedWithSites) else known
+            projection = (pending if whole is known else regularizer.begin(whole)).complete()
             state = State(projection, mesh, (projection.function.function_space(),), papers_estimate(projection))
             step = step_of(1, state, resumed - seconds)
-            return regularization_of(source, Run(state, step, (step,), Status.NOT_REFINED, NOT_REFINED))
+            return regularization_of(whole, Run(state, step, (step,), Status.NOT_REFINED, NOT_REFINED))
 
         return pending.function, recorded
 
     tolerances = Tolerances(loop.tol, loop.rtol, len(goals))
-    estimator = DualWeightedEstimator(Pairs(source, goals), tolerances, setting.field, setting.frame)
+    estimator = DualWeightedEstimator(Pairs(known, on_panels.rest), tolerances, setting.field, setting.frame)
     run = solve_adaptively(model, regularized_on, estimator, loop.in_frame(setting.frame), fitted_mesh(stated, loop))
-    warn_of_ineffective_parts(source, cells_of(run.state.mesh), setting.boundary)
+    if model.coupling is not None:
+        model.coupling.destroy()
+    warn_of_ineffective_parts(known, cells_of(run.state.mesh), setting.boundary)
     if not run.status.succeeded:
         warn(about(run.step.furthest.name, "did not converge. ", run.reason))
     solved, regularization = run.state.result
@@ -126,7 +163,8 @@ def refine_for_goals(
         converged=run.status.succeeded,
         status=run.status,
         reason=run.reason,
-        regularization=regularization(),
+        regularization=regularization(solved),
+        exchanges=solved.profiles() if isinstance(solved, SolvedWithSites) else {},
         observed={name: goal for name, goal in goals.items() if isinstance(goal, Source)},
     )
 

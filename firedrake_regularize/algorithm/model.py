@@ -14,10 +14,12 @@ from ..cells.nodes import Nodes, shaped_space
 from ..diagnostics import warn
 from ..estimators.forms import dirichlet_boundary
 from ..estimators.protocol import Solved
+from ..exchange.coupling import Coupling
 from ..meshes.labels import Boundary, Region, boundary_ids
 from ..meshes.transfer import transfer_into
 from ..petsc_options import warn_of_unused_options
 from ..sources.base import Source, checked_load
+from ..sources.exchange import AWAITING_EXCHANGES
 
 #: ``problem(mesh, f)`` gives a variational problem in which the Function f is the source, or a solver for one.
 Problem = Callable[[fd.MeshGeometry, fd.Function], Any]
@@ -54,13 +56,18 @@ class DryRun(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """A problem, with the PETSc options for its solver."""
+    """A problem, with the PETSc options for its solver, and the exchanges and probes of a run if it has any."""
 
     problem: Problem
     solver_parameters: Mapping[str, Any] | None
+    coupling: Coupling | None = None
 
-    def solver(self, mesh: fd.MeshGeometry, f: fd.Function) -> fd.NonlinearVariationalSolver:
+    def solver(
+        self, mesh: fd.MeshGeometry, f: fd.Function, has_exchanges: bool = False
+    ) -> fd.NonlinearVariationalSolver:
         """State the problem on a mesh, and make its solver unless the user has."""
+        if has_exchanges:
+            AWAITING_EXCHANGES.add(f)
         if isinstance(self.problem, ProblemWithSolver):
             if isinstance(self.problem, type):
                 raise ValueError(f"The problem must be an instance: write {self.problem.__name__}(), with parentheses.")
@@ -90,7 +97,7 @@ class Model:
             raise ValueError(OTHER_MESH)
         return made
 
-    def dry_run(self, source: Source, mesh: fd.MeshGeometry) -> DryRun:
+    def dry_run(self, source: Source, mesh: fd.MeshGeometry, has_exchanges: bool = False) -> DryRun:
         """State the problem without solving it. Collective.
 
         This shows its spaces and its boundary conditions, and raises its errors before any time is spent.
@@ -106,17 +113,20 @@ class Model:
         loads = checked_load(source, shaped_space(linears, shape)).reshape(-1, densities.shape[1])
         for component, load in enumerate(loads.T):
             densities[:, component] = (nodes.share(load) / volumes.clip(min=1e-300))[nodes.of_cells].sum(axis=1)
-        problem = self.solver(mesh, f)._problem
+        problem = self.solver(mesh, f, has_exchanges)._problem
         if isinstance(problem.F, ufl.Form) and set(problem.F.coefficients()) <= {problem.u, problem.u_restrict}:
             warn("problem(mesh, f) does not use f, so the source has no effect on the solution.")
         return DryRun(problem, f)
 
     def solve(self, mesh: fd.MeshGeometry, f: fd.Function, previous: fd.Function | None) -> Solved:
         """Solve on a mesh. A nonlinear solver starts from the ``previous`` solution, on the mesh before refinement."""
-        solver = self.solver(mesh, f)
+        has_exchanges = self.coupling is not None and bool(self.coupling.sites.exchanges)
+        solver = self.solver(mesh, f, has_exchanges)
         problem = solver._problem
         if previous is not None and not problem.is_linear:
             transfer_into(problem.u, previous, from_parent=True)
+        if self.coupling is not None and has_exchanges:
+            return self.coupling.solve(solver, f)
         start = _solve(solver)
         if previous is None:
             warn_of_unused_options(solver, self.solver_parameters)
@@ -124,7 +134,8 @@ class Model:
             # In 1D the matrix has entries of size 1 / h, so its rounding acts as a source of size eps / h. The residual
             # does not have that error, so a second solve from the result removes it, by iterative refinement.
             start = _solve(solver)
-        return Solved(solver, f, start)
+        with stop_annotating():
+            return Solved(solver, f, start) if self.coupling is None else self.coupling.read(Solved(solver, f, start))
 
 
 def _solve(solver: fd.NonlinearVariationalSolver) -> fd.Function | None:

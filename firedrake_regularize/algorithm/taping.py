@@ -14,10 +14,14 @@ from pyadjoint import annotate_tape
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from ..estimators.goals.definitions import Definition
+from ..exchange.profiles import REASON, refusing
 from ..regularizers.protocol import ESTIMATE_REASON, with_taped_estimate
 from ..results import Responses, Solution
 from ..sources.base import Source
+from ..sources.combination import without
+from ..sources.exchange import ExchangeGoal, split_off_exchanges
 from ..sources.taping import load_for_refusal
+from ..sources.values import Values
 from ..tape import record_refusal, refused_array, refused_number
 from ..tape.closures import named_in
 from .model import DryRun, Model
@@ -38,16 +42,30 @@ def taped_solution(
         return solution
     mesh, regularization = stated.f.function_space().mesh(), solution.regularization
     of_goals = _read_by_goals(goals, mesh)
-    if adaptive:
-        of_source = [load_for_refusal(source, mesh)]
+    if adaptive or solution.exchanges:
+        of_source, reason = _read_by_source(source, mesh), REASON if solution.exchanges else ADAPTIVE_REASON
         inputs = of_source + of_goals + _read_by(stated.problem) + named_in(model.problem)
-        record_refusal(solution.function, inputs, ADAPTIVE_REASON)
+        record_refusal(solution.function, inputs, reason)
         # With goals, the mesh of f_n was chosen for the PDE too.
-        record_refusal(regularization.function, inputs if goals else of_source, ADAPTIVE_REASON)
+        record_refusal(regularization.function, inputs if goals else of_source, reason)
         error = refused_number(regularization.error, [regularization.function], ESTIMATE_REASON)
         regularization = replace(with_taped_estimate(regularization), error=error)
     estimate = refused_number(solution.estimate, [solution.function, *of_goals], ESTIMATE_REASON)
-    return replace(solution, estimate=estimate, regularization=regularization)
+    exchanges = refusing(solution.exchanges, [solution.function])
+    return replace(solution, estimate=estimate, regularization=regularization, exchanges=exchanges)
+
+
+def read_by_solve(problem: fd.NonlinearVariationalProblem, source: Source) -> list[Any]:
+    """List all that a solve of a problem with a source depends on."""
+    return _read_by_source(source, problem.u.function_space()[0].mesh()) + _read_by(problem)
+
+
+def _read_by_source(source: Source, mesh: fd.MeshGeometry) -> list[Any]:
+    known, exchanges = split_off_exchanges(without(source, lambda part: isinstance(part, ExchangeGoal)))
+    found = [load_for_refusal(known, mesh)]
+    for given in (given for exchange in exchanges for given in exchange.law.given()):
+        found += given.parameters() if isinstance(given, Values) else named_in(given)
+    return found
 
 
 def taped_responses(
@@ -67,7 +85,7 @@ def taped_responses(
 def _read_by_goals(goals: dict[str, Definition], mesh: fd.MeshGeometry) -> list[Any]:
     found = []
     for goal in goals.values():
-        found += [load_for_refusal(goal, mesh)] if isinstance(goal, Source) else named_in(goal)
+        found += _read_by_source(goal, mesh) if isinstance(goal, Source) else named_in(goal)
     return found
 
 

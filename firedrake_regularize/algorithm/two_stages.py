@@ -21,7 +21,8 @@ from ..refinement.protocol import Refiner
 from ..regularizers.choice import RegularizerOptions
 from ..results import Solution
 from ..sources.base import Source, as_source
-from .for_goals import GoalSetting, refine_for_goals, warn_of_options_without_effect
+from ..sources.exchange import split_off_exchanges, unknown_totals
+from .for_goals import GoalSetting, refine_for_goals, warn_if_spread_over_layers, warn_of_options_without_effect
 from .model import Model, Problem
 from .stage_one import stage_one
 from .stage_two import stage_two
@@ -69,7 +70,7 @@ def regularize_then_solve(
         An `EllipticProblem`, or a function ``problem(mesh, f)`` that returns a linear or nonlinear variational problem
         in which the Function ``f`` is the source. It may also return a variational solver for one.
     source
-        The rough source.
+        The rough source. It may hold an `Exchange`, whose strength is then solved for together with u.
     mesh
         The first mesh, which is never changed.
     tol
@@ -123,7 +124,8 @@ def regularize_then_solve(
     goal
         The numbers to refine for: one goal, or a list or a dictionary of them. A goal is a source, which is applied
         to u, so that ``PointSource(x)`` is the value at x. Or it is a function of u that returns a form, such as
-        ``lambda u: u * dx``.
+        ``lambda u: u * dx``. A source with exchanges always has goals. By default they are the flow of each exchange,
+        or its level if the flow is given.
 
     Returns
     -------
@@ -149,6 +151,7 @@ def regularize_then_solve(
     (True, True)
     """
     source, model = as_source(source), Model(problem, pde_solver_parameters)
+    goal = unknown_totals(source) if goal is None else goal
     options = RegularizerOptions(
         p=p,
         pair=pair,
@@ -169,12 +172,14 @@ def regularize_then_solve(
         progress=progress,
     )
     loop.check(mesh)
-    stated = model.dry_run(source, mesh)
+    known, exchanges = split_off_exchanges(source)
+    stated = model.dry_run(known, mesh, bool(exchanges))
+    warn_if_spread_over_layers(stated, known)
 
     if goal is not None:
         warn_of_options_without_effect(options, loop, oscillation, estimator)
         goals = named_goals(goal)
-        with stop_annotating() if loop.adaptive else nullcontext():
+        with stop_annotating() if loop.adaptive or exchanges else nullcontext():
             setting = GoalSetting.of(stated, source, options, dirichlet)
             solution = refine_for_goals(model, stated, source, goals, setting, loop)
         return taped_solution(solution, model, stated, source, goals, loop.adaptive)

@@ -1,5 +1,7 @@
 """Geometric formulas for many simplices at once. Each is given by its corners, ``[simplex, corner, i]``."""
 
+from itertools import combinations, product
+
 import numpy as np
 
 
@@ -43,3 +45,30 @@ def measures(corners: np.ndarray) -> np.ndarray:
     if edges.shape[1] == 2:
         return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
     return np.linalg.norm(edges, axis=2).prod(axis=1)
+
+
+def gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Measure the distances between pairs of points, segments or triangles. Corners may repeat.
+
+    The nearest points lie inside a face of each. So every two faces are tried, as if they had no bounds.
+    """
+    least = np.full(len(first), np.inf)
+    for one, other in product(_faces(first.shape[1]), _faces(second.shape[1])):
+        if len(one) + len(other) - 2 > first.shape[2]:
+            continue
+        offsets = second[:, other[0]] - first[:, one[0]]
+        edges = np.hstack([first[:, one[1:]] - first[:, one[:1]], second[:, other[:1]] - second[:, other[1:]]])
+        products = edges @ edges.swapaxes(1, 2)
+        # Where edges are parallel, smaller faces are as near, so any solution will do.
+        products += np.eye(edges.shape[1]) * (1e-14 * products + 1e-300)
+        along = np.linalg.solve(products, edges @ offsets[..., None])[..., 0]
+        inside = (along >= 0).all(axis=1)
+        for part in np.split(along, [len(one) - 1], axis=1):
+            inside &= part.sum(axis=1) <= 1
+        distances = np.linalg.norm(offsets - np.einsum("nk,nki->ni", along.clip(0, 1), edges), axis=1)
+        least = np.where(inside, np.minimum(least, distances), least)
+    return least
+
+
+def _faces(corners: int) -> list[list[int]]:
+    return [list(face) for count in range(corners) for face in combinations(range(corners), count + 1)]

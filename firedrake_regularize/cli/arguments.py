@@ -32,6 +32,7 @@ examples:
   {PROGRAM} --mesh aquifer.msh --points wells.csv --diffusion 250 --dirichlet river=12
   {PROGRAM} --domain disk --point 0,0 --well-radius 0.001 --observe 0,0 --observe 0.5,0 --tol 1e-4
   {PROGRAM} --mesh site.step --mesh-size 50 --lines bore.csv --columns total=-pumping --clip
+  {PROGRAM} --mesh site.gpkg --lines rivers.gpkg --exchange --points wells.csv --exchange
   mpiexec -n 4 {PROGRAM} --domain cube --line 0.5,0.5,0.2 0.5,0.5,0.8 --stage-one
 
 exit status:
@@ -139,6 +140,20 @@ def _add_sources(parser: argparse.ArgumentParser) -> None:
         "its decimal mark (. or ,), needed if 1,250 could be either",
         choices=(".", ","),
     )
+    add(group, "--radius", values.positive, "R", "make its points (2D) or its lines (3D) wells of radius R")
+    group = parser.add_argument_group(
+        "exchanges (options that also apply to the source or the file just before them)",
+        "The strength of an exchange is solved for: conductance * (level - max(u, floor)). Each well or\n"
+        "river has a level or a flow, and the other is reported. The values given here are for the rows\n"
+        "that have none. Any of these options, or such a role in --columns, makes exchanges.",
+    )
+    text = "read the columns radius, level, conductance and floor; a screen with a total then has one head"
+    group.add_argument("--exchange", action=_InOrder, dest="sources", nargs=0, help=text)
+    add(group, "--level", values.number, "H", "the head at which a well is held, or the stage of a river")
+    add(
+        group, "--conductance", values.number, "C", "that of a well, or of a unit of length or area (default: infinite)"
+    )
+    add(group, "--floor", values.number, "Z", "the bottom of the bed, below which u has no effect; a drain's level")
 
 
 def _add_equation(parser: argparse.ArgumentParser) -> None:
@@ -234,6 +249,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             raise UsageError(f"argument --{name}: it is given twice; name the subdomains, as in clay=0.1")
     if args.well_radius and not any(spec.kind in ("point", "points") for spec in args.sources):
         raise UsageError("--well-radius has no effect without --point or --points")
+    if any(spec.kind == "surface" and "radius" in spec.options for spec in args.sources):
+        raise UsageError("--radius does not apply to --surface")
     if args.positive and args.pair == "P1":
         raise UsageError("--positive gives a piecewise constant source, so it does not go with --pair P1")
     if args.observations and args.p:

@@ -30,6 +30,8 @@ FLAGS = {
     Term.AUTOMATIC_P: "leave out --p to have one chosen",
     Term.GIVE_A_GOAL: "give --observe",
     Term.GIVE_A_RADIUS: "give --well-radius R",
+    Term.GIVE_THE_LINE_A_RADIUS: "give --radius R after the line",
+    Term.ASK_FOR_EXCHANGES: "add --exchange",
     Term.POINTS_IN_1D: "",
 }
 

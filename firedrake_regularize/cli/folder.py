@@ -15,7 +15,16 @@ from ..parallel import on_root
 
 # New files enter the folder in this order, and old ones leave it in the reverse order. So whenever summary.json is
 # there, the other files of its run are too.
-RESULT_FILES = ("result.h5", "paraview", "overview.png", "history.csv", "observations.csv", "summary.json")
+RESULT_FILES = (
+    "result.h5",
+    "paraview",
+    "overview.png",
+    "history.csv",
+    "observations.csv",
+    "exchanges.csv",
+    "panels.csv",
+    "summary.json",
+)
 
 
 def _earlier(folder: Path) -> list[str]:

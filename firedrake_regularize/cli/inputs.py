@@ -4,22 +4,39 @@ import numpy as np
 
 from ..files.places import Places, read_named_points
 from ..files.simplices import SourceArrays, read_simplices
+from ..files.sites import SiteArrays, read_sites
+from ..files.tables.choice import parse_choice
 from .specs import OBSERVING, SourceSpec
 
 #: The dimension of the simplices that each source flag gives.
 DIMENSIONS = {"point": 0, "points": 0, "line": 1, "lines": 1, "surface": 2}
 
 
-def read_source(spec: SourceSpec) -> SourceArrays:
-    """Give the points, segments or triangles of one source flag, with their weights."""
-    options = dict(spec.options)
-    factor = options.pop("weight", 1.0)
+def read_source(spec: SourceSpec) -> SourceArrays | SiteArrays:
+    """Give the points, segments or triangles of one source flag, with their weights or with the data of exchanges."""
+    factor, is_exchange = (
+        spec.options.get("weight", 1.0),
+        bool(spec.options.keys() & {"exchange", "level", "conductance", "floor"}),
+    )
+    if spec.from_file and (is_exchange or parse_choice(spec.options.get("columns")).gives_exchange):
+        sites = read_sites(spec.value, DIMENSIONS[spec.kind], **spec.reading)
+        if "flow" in sites.data:
+            sites.data["flow"] = factor * sites.data["flow"]
+        elif "weight" in spec.options:
+            raise ValueError(f"{spec}: --weight multiplies the flows of the sites, and the file gives none.")
+        return sites
     if spec.from_file:
-        arrays = read_simplices(spec.value, DIMENSIONS[spec.kind], **options)
+        arrays = read_simplices(spec.value, DIMENSIONS[spec.kind], **spec.reading)
         return arrays._replace(weights=factor * arrays.weights)
     points = np.array(spec.value, ndmin=2)
     corners = points if spec.kind == "point" else np.stack([points[:-1], points[1:]], axis=1)
-    return SourceArrays(corners, np.full(len(corners), factor))
+    if not is_exchange:
+        return SourceArrays(corners, np.full(len(corners), factor))
+    if ("weight" in spec.options) == ("level" in spec.options):
+        raise ValueError(f"{spec}: an exchange needs either --level, or --weight for its strength.")
+    size = 1.0 if spec.kind == "point" else np.linalg.norm(np.diff(points, axis=0), axis=1).sum()
+    data = {"flow": np.full(len(corners), factor * size)} if "weight" in spec.options else {}
+    return SiteArrays(corners.reshape(len(corners), -1, points.shape[1]), np.zeros(len(corners), dtype=int), [""], data)
 
 
 def read_places(spec: SourceSpec) -> Places:

@@ -12,14 +12,17 @@ from ..files import read_mesh
 from ..files.access import listed
 from ..files.places import Places
 from ..files.simplices import SourceArrays
+from ..files.sites import SiteArrays
 from ..meshes.labels import COORDINATE_SYSTEMS, FACET_LABEL, WHOLE_BOUNDARY, label_ids, names
 from ..messages import Term, message_of
 from ..problems.elliptic import EllipticProblem
 from ..results import Regularization, Solution
 from ..sources import PointSource
+from ..sources.exchange import unknown_totals
 from .arguments import DEFAULT_RTOL, OBSERVED_RTOL
 from .console import FLAGS, Console
 from .domains import unit_domain
+from .exchanges import exchange_rows
 from .folder import staged
 from .outputs import summarize, write_results
 from .placing import place_goals, place_sources
@@ -27,7 +30,7 @@ from .regions import coefficients, conditions
 
 
 def run(
-    args: Namespace, sources: list[SourceArrays], places: list[Places], console: Console
+    args: Namespace, sources: list[SourceArrays | SiteArrays], places: list[Places], console: Console
 ) -> Regularization | Solution:
     """Compute what the flags ask for, and write it to the results folder. Collective."""
     mesh = unit_domain(args.domain, args.mesh_size) if args.domain else _read_mesh(args, console)
@@ -36,7 +39,14 @@ def run(
     check_same_system([*(COORDINATE_SYSTEMS.get(mesh) or ()), *declared])
     source, records = place_sources(args, sources, mesh, console)
     dirichlet, neumann = conditions(args, mesh)
-    goals, dropped = place_goals(args, places, mesh, console)
+    observed, dropped = place_goals(args, places, mesh, console)
+    totals = unknown_totals(source) or {}
+    if totals and (args.stage_one or args.p):
+        flag = "--stage-one" if args.stage_one else "--p"
+        raise ValueError(f"{flag} does not go with exchanges, whose strengths are found by solving the equation.")
+    for name in observed.keys() & totals.keys():
+        raise ValueError(f"An observation is called {name!r}, and so is a result of an exchange. Rename one of them.")
+    goals = observed | totals
 
     if args.tol is None and args.rtol is None:
         args.rtol = (OBSERVED_RTOL if goals else DEFAULT_RTOL)[mesh.geometric_dimension]
@@ -57,8 +67,10 @@ def run(
     summary = summarize(result) | {"tol": args.tol, "rtol": args.rtol, "sources": records}
     summary |= {"source_dropped": sum(record["dropped"] for record in records)}
     summary |= {"warnings": console.warnings, "arguments": args.argv}
-    if isinstance(result, Solution) and goals:
-        summary |= {"observations": _observed(result, goals), "observations_dropped": dropped}
+    if isinstance(result, Solution) and observed:
+        summary |= {"observations": _observed(result, observed), "observations_dropped": dropped}
+    if isinstance(result, Solution) and result.exchanges:
+        summary["exchanges"] = exchange_rows(result)
     with staged(args.out, args.overwrite, mesh.comm) as folder:
         write_results(result, summary, folder)
     for goal in result.goals if isinstance(result, Solution) else ():
@@ -120,5 +132,5 @@ def _observed(solution: Solution, goals: dict[str, PointSource]) -> list[dict[st
     places = [dict(zip("xyz", goal.points[0].tolist(), strict=False)) for goal in goals.values()]
     return [
         {"name": goal.name, **place, "value": goal.value, "error": goal.error}
-        for goal, place in zip(solution.goals, places, strict=True)
+        for goal, place in zip(solution.goals, places, strict=False)
     ]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files.places import Places
+from ..files.places import Places, distinct
 
 _MONTHS = "january february march april may june july august september sept october november december".split()
 # Letters that a spreadsheet reads as part of a date or a number, as in MAR1 or 1E5.
@@ -21,11 +21,7 @@ def named_points(places: Sequence[Places]) -> dict[str, np.ndarray]:
     found: dict[str, np.ndarray] = {}
     for points, names, _ in places:
         for point, given in zip(points, names, strict=True):
-            name = first = given.strip() or f"point {len(found) + 1}"
-            count = 1
-            while name in found:
-                name = f"{first} ({(count := count + 1)})"
-            found[name] = point
+            found[distinct(given.strip() or f"point {len(found) + 1}", found)] = point
     return found
 
 
@@ -41,8 +37,8 @@ def as_text(name: str) -> str:
     return f"'{name}" if changed else name
 
 
-def write_observations(path: Path, rows: list[dict[str, Any]]) -> None:
-    """Write observations.csv, from the entries that summary.json has for the observations."""
+def write_named_rows(path: Path, rows: list[dict[str, Any]]) -> None:
+    """Write a table such as observations.csv, each of whose rows has a name."""
     with path.open("w", newline="", encoding="utf-8") as stream:
         # Quotes keep a name in one cell where the spreadsheet would split at semicolons too.
         writer = csv.DictWriter(stream, list(rows[0]), lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)

@@ -12,7 +12,8 @@ from ..diagnostics import warn
 from ..parallel import on_root
 from ..plotting import plot_overview
 from ..results import Regularization, Solution, returned_step
-from .observations import write_observations
+from .exchanges import panel_rows
+from .observations import write_named_rows
 from .paraview import write_paraview
 
 
@@ -67,8 +68,10 @@ def write_results(result: Regularization | Solution, summary: dict[str, Any], fo
             writer = csv.DictWriter(stream, _row(result.history[0]), lineterminator="\n")
             writer.writeheader()
             writer.writerows(_row(step) for stage in _stages(result) for step in stage.history)
-        if "observations" in summary:
-            write_observations(folder / "observations.csv", summary["observations"])
+        for key in summary.keys() & {"observations", "exchanges"}:
+            write_named_rows(folder / f"{key}.csv", summary[key])
+        if isinstance(result, Solution) and result.exchanges:
+            write_named_rows(folder / "panels.csv", panel_rows(result))
         (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
 
     on_root(comm, write_on_root)

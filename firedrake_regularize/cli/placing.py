@@ -9,35 +9,44 @@ import numpy as np
 from ..files.access import listed
 from ..files.places import Places
 from ..files.simplices import SourceArrays
+from ..files.sites import SiteArrays
+from ..files.sources import source_of
 from ..meshes.outside import moves_in_words, snapped_points, swapped_axes_hint
 from ..messages import Message, message_of
-from ..sources import LineSource, PointSource, Source, SurfaceSource
+from ..sources import PointSource, Source
+from ..sources.combination import Combination
 from ..sources.coordinates import format_point
-from ..sources.ring import RingSource
+from ..sources.exchange import Exchange
 from .console import Console
-from .inputs import DIMENSIONS, check_dimension
+from .exchanges import place_exchanges
+from .inputs import check_dimension
 from .observations import named_points
 from .specs import SourceSpec
 
 
 def place_sources(
-    args: Namespace, sources: list[SourceArrays], mesh: fd.MeshGeometry, console: Console
+    args: Namespace, sources: list[SourceArrays | SiteArrays], mesh: fd.MeshGeometry, console: Console
 ) -> tuple[Source, list[dict[str, Any]]]:
     """Give the sum of the sources, and a record of each for summary.json. Collective.
 
     A record has the source's strength, how much of it --clip dropped, and how far --snap moved it.
     """
     if args.well_radius and mesh.geometric_dimension != 2:
-        raise ValueError("--well-radius is for 2D. In 3D a well is a line, and its head is observed beside it.")
+        raise ValueError("--well-radius is for 2D. In 3D a well is a line, and --radius gives it its radius.")
     parts: list[Source] = []
     records: list[dict[str, Any]] = []
     hints = []
-    for spec, (given, weights, _) in zip(args.sources, sources, strict=True):
-        corners, moved = _fitted(spec, given, mesh, args.snap, console)
+    exchanges: dict[str, Exchange] = {}
+    for spec, arrays in zip(args.sources, sources, strict=True):
+        corners, moved = _fitted(spec, arrays.corners, mesh, args.snap, console)
+        if isinstance(arrays, SiteArrays):
+            exchanges |= place_exchanges(args, spec, arrays._replace(corners=corners), mesh, exchanges, console)
+            continue
+        radius = spec.options.get("radius", args.well_radius if corners.ndim == 2 else None)
         try:
-            part: Source = (PointSource, LineSource, SurfaceSource)[DIMENSIONS[spec.kind]](corners, weights)
-            if args.well_radius and DIMENSIONS[spec.kind] == 0:
-                part = RingSource(corners, args.well_radius, weights)
+            part = source_of(
+                arrays._replace(corners=corners, radii=radius if arrays.radii is None else arrays.radii), spec
+            )
             outside = part.outside(mesh)
             if not args.clip:
                 # Loading fails if anything lies outside. Do it now, while the error can name the file.
@@ -49,14 +58,15 @@ def place_sources(
         record = {"name": str(spec), "count": len(corners), "strength": outside.whole, "dropped": outside.dropped}
         records.append(record | {"moved": moved})
 
-    if any(r["dropped"] for r in records) and all(r["dropped"] == r["strength"] for r in records):
+    if not exchanges and any(r["dropped"] for r in records) and all(r["dropped"] == r["strength"] for r in records):
         hint = max(hints, key=len) or " Are they in the mesh's coordinates and unit?"
         raise ValueError(f"Every source lies outside the domain.{hint}")
     for record, hint in zip(records, hints, strict=True):
         if record["dropped"]:
             text = "{name}: {dropped:.6g} of its absolute strength of {strength:.6g} lies outside the domain"
             (console.warn if hint else console.say)(f"{text.format(**record)} and is dropped.{hint}")
-    return sum(parts[1:], start=parts[0]), records
+    parts += exchanges.values()
+    return parts[0] if len(parts) == 1 else Combination((1.0, part) for part in parts), records
 
 
 def place_goals(

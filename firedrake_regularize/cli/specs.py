@@ -6,7 +6,10 @@ from typing import Any
 
 from . import values
 
-OPTIONS = ("weight", "columns", "part", "decimal")
+#: The options that say how a file is read, and those that give a value for all of its sites.
+READING = ("columns", "part", "decimal")
+GIVEN = ("radius", "level", "conductance", "floor")
+OPTIONS = ("weight", "exchange", *READING, *GIVEN)
 OBSERVING = ("observe", "observations")
 
 
@@ -25,7 +28,7 @@ class SourceSpec:
     value
         Its value: a path, a point, or a list of points.
     options
-        The values of --weight, --columns, --part and --decimal, by those names.
+        The values of --weight, --columns and the other `OPTIONS`, by their names.
     """
 
     kind: str
@@ -36,6 +39,11 @@ class SourceSpec:
     def from_file(self) -> bool:
         """Whether the value is the path of a file."""
         return self.kind in ("points", "lines", "surface", "observations")
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The options that are arguments of the readers."""
+        return {key: self.options[key] for key in READING if key in self.options}
 
     def __str__(self) -> str:
         if self.from_file:
@@ -59,9 +67,9 @@ def group_flags(flags: list[tuple[str, Any]]) -> list[SourceSpec]:
         if seen == 0 and len(sources) > 1:
             raise UsageError(f"put --{name} after the source that it belongs to")
         source = sources[max(seen - 1, 0)]
-        if name == "weight" and source.kind in OBSERVING:
-            raise UsageError(f"--weight does not apply to --{source.kind}; put it after the source it belongs to")
-        if name != "weight" and not source.from_file:
+        if name not in READING and source.kind in OBSERVING:
+            raise UsageError(f"--{name} does not apply to --{source.kind}; put it after the source it belongs to")
+        if name in READING and not source.from_file:
             raise UsageError(f"--{name} does not apply to --{source.kind}; put it after the file it belongs to")
         if name == "columns" and name in source.options:
             value = f"{source.options.pop(name)},{value}"

@@ -29,6 +29,7 @@ that sum to be too small: see `goals.tolerances`.
 
 Many goals and many sources share one matrix. Their e and z are sums of a few solutions, which are found together, and
 the terms are evaluated for many pairs at once wherever the form has tables: see `goals.tables` and `goals.compiled`.
+If strengths were solved for together with u, their equations border the enriched problem: see `goals.further`.
 """
 
 from collections.abc import Callable
@@ -42,8 +43,10 @@ from ..cells.cells import cells_of
 from ..parallel import reduce
 from .goals.definitions import Pairs
 from .goals.enriched import EnrichedProblem
+from .goals.further import HasFurther
 from .goals.indicators import Indicators
 from .goals.integrals import spread
+from .goals.near_singular import Gaps
 from .goals.plan import Plan
 from .goals.superposition import Regularizing
 from .goals.tolerances import FOLLOW_THE_JUMP, Tolerances
@@ -87,14 +90,17 @@ class DualWeightedEstimator:
         plan, together, unfitted = Plan(cells, degree, self._frame), np.zeros(len(cells)), np.zeros(len(pairs))
         regularizing = self._regularizing and self._regularizing(solved.mesh)
         tolerances.begin_step()
-        with closing(Indicators(EnrichedProblem(solved, self._field), pairs, self._frame, regularizing)) as terms:
+        enriched, further = EnrichedProblem(solved, self._field), None
+        if isinstance(solved, HasFurther):
+            pairs, further = pairs.with_source(solved.source), solved.further(enriched)
+        with closing(Indicators(enriched, pairs, self._frame, regularizing, further)) as terms:
             unsettled = np.arange(len(pairs))
             if regularizing is None and len(pairs) > CARRIED_FROM:
                 unsettled = tolerances.carry_over(terms.first_values, terms.signed_errors())
             for rows in terms.groups(unsettled):
                 found = terms.of_pairs(rows)
                 shares, unfitted[rows] = found.indicators, found.unfitted
-                estimates = reduce(cells.comm, shares.sum(axis=1))
+                estimates = reduce(cells.comm, shares.sum(axis=1)) + found.elsewhere
                 if len(wrong := rows[~np.isfinite(found.values + estimates)]):
                     raise ValueError(
                         pairs.about(wrong[0], "or its error is not finite; check the data and coefficients.")
@@ -104,7 +110,11 @@ class DualWeightedEstimator:
                 shares /= np.where(estimates > 0, estimates, 1)[:, None]
                 excesses = tolerances.expected_excesses(rows)
                 together += excesses @ shares
-                plan.add(shares, excesses, terms.gaps(rows))
+                gaps = terms.gaps(rows)
+                if further:
+                    aims = estimates * plan.aim(excesses) / excesses.clip(min=1e-100)
+                    gaps = Gaps(*map(np.concatenate, zip(gaps, further.plan(aims), strict=True)))
+                plan.add(shares, excesses, gaps)
             worst = int(np.argmax(tolerances.excesses()))
             obstacle = tolerances.obstacle(worst, lambda: terms.left_by_solver(worst))
 

@@ -69,22 +69,20 @@ class Field:
     def residual(self, test: Any) -> ufl.Form:
         """Test the field's equation with a function of a space of one degree more."""
         form = with_degrees(self.problem.F, self.problem.form_compiler_parameters)
+        form = expand_derivatives(ufl.replace(form, {form.arguments()[0]: self.embed(test)}))
         # A rule that the user chose for their own test functions is one degree short.
-        return with_finer_rules(self._substitute(form, test), 1)
+        return with_finer_rules(form, 1)
 
     def holds(self, f: fd.Function) -> bool:
         """Tell whether a Function appears in the field's equation."""
         return f in self.residual(fd.TestFunction(self.space)).coefficients()
 
-    def jacobian(self) -> ufl.Form:
-        """Give the derivative of the field's equation with respect to the field."""
-        space = fd.FunctionSpace(self.space.mesh(), self.space.ufl_element())
-        return self._substitute(self.problem.J, fd.TestFunction(space), fd.TrialFunction(space))
-
-    def _substitute(self, form: ufl.Form, *functions: Any) -> ufl.Form:
-        """Replace the arguments of a form by functions of this field, which are extended by zero to the others."""
-        mapping = dict(zip(form.arguments(), map(self.embed, functions), strict=True))
-        return expand_derivatives(ufl.replace(form, mapping))
+    def jacobian(self, other: "Field | None" = None) -> ufl.Form:
+        """Give the derivative of the field's equation with respect to the field, or to an ``other``."""
+        other, form = other or self, self.problem.J
+        own, varied = (fd.FunctionSpace(part.space.mesh(), part.space.ufl_element()) for part in (self, other))
+        functions = self.embed(fd.TestFunction(own)), other.embed(fd.TrialFunction(varied))
+        return expand_derivatives(ufl.replace(form, dict(zip(form.arguments(), functions, strict=True))))
 
 
 def with_degrees(form: ufl.Form, parameters: Mapping[str, Any] | None) -> ufl.Form:

@@ -12,11 +12,14 @@ from .tables.figures import WeightedSimplices
 from .tables.vocabulary import likely_weight
 
 
-def grid_simplices(grid: Grid, dimension: int, choice: ColumnChoice, part: str | int | None) -> WeightedSimplices:
+def grid_simplices(
+    grid: Grid, dimension: int, choice: ColumnChoice, part: str | int | None, role: str | None = "weight"
+) -> WeightedSimplices:
     """Give the corners of a grid's simplices of one dimension, and the weight of each simplex.
 
     `choice` is the user's ``columns``, which may name the array of weights or drop z, and `part` is the name or id
-    of the group to take. Without a `part`, all the cells of that dimension are taken.
+    of the group to take. Without a `part`, all the cells of that dimension are taken. `role` is what messages
+    call the weight, or None if it is not wanted.
     """
     choice, axes = weight_only(choice, str(grid.path))
     if dimension == 0 and not grid.blocks and len(grid.vertices):
@@ -29,12 +32,12 @@ def grid_simplices(grid: Grid, dimension: int, choice: ColumnChoice, part: str |
         raise ValueError(f"{grid.path}: the file has no {CELL_NAMES[dimension]}. It has {found}.")
     cells, numbers = grid.simplices(dimension)
     chosen = _choose_cells(grid, dimension, numbers, part)
-    name, weights = _weights(grid, cells, numbers, chosen, choice)
+    name, weights = _weights(grid, cells, numbers, chosen, choice, role) if role else ("", np.ones(len(cells)))
     if grid.repeats:
         chosen, weights = _once_each(grid, dimension, cells, numbers, chosen, weights)
     if len(unweighted := chosen[~np.isfinite(weights[chosen])]):
         at = grid.vertices[cells[unweighted[0], 0]].tolist()
-        raise ValueError(f"{grid.path}: the array {name!r} gives no finite weight to the cell at {at}.")
+        raise ValueError(f"{grid.path}: the array {name!r} gives no finite {role} to the cell at {at}.")
     return grid.vertices[cells[chosen], :axes], weights[chosen]
 
 
@@ -64,7 +67,7 @@ def _choose_cells(grid: Grid, dimension: int, numbers: np.ndarray, part: str | i
 
 
 def _weights(
-    grid: Grid, cells: np.ndarray, numbers: np.ndarray, chosen: np.ndarray, choice: ColumnChoice
+    grid: Grid, cells: np.ndarray, numbers: np.ndarray, chosen: np.ndarray, choice: ColumnChoice, role: str
 ) -> tuple[str, np.ndarray]:
     """Choose the array of weights by the rules for a table's columns, and give its name and its value on each simplex.
 
@@ -88,9 +91,9 @@ def _weights(
         if likely_weight(array.name) or np.isfinite(on_simplices(array)[chosen]).any():
             arrays[array.name] = array
     roles = Assignment(list(arrays), [True] * len(arrays), choice, str(grid.path))
-    roles.usual = [role if role == "weight" else None for role in roles.usual]
+    roles.usual = [usual if usual == "weight" else None for usual in roles.usual]
     column = roles.weight()
-    roles.report({"weight": column})
+    roles.report({role: column})
     if column is None:
         return "", np.ones(len(cells))
     array = list(arrays.values())[column.position]

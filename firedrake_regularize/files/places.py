@@ -1,5 +1,6 @@
 """Read named points, such as the piezometers at which the command reports the solution."""
 
+from collections.abc import Container
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,13 +36,13 @@ def read_named_points(
         points = grid_simplices(contents, 0, unweighted, part)[0][:, 0]
         return Places(points, [""] * len(points))
     table, roles, figures, system = figures_of(contents, 0, choice)
-    column = _name_column(table, roles)
+    column = name_column(table, roles)
     roles.report({**figures.used, "id": column})
     names = table.names_in(column.position) if column else [""] * len(table.rows)
     return Places(figures.corners[:, 0], [names[row] for row in figures.rows[:, 0]], system)
 
 
-def _name_column(table: Table, roles: Assignment) -> Column | None:
+def name_column(table: Table, roles: Assignment) -> Column | None:
     """Give the column that the user chose as the id, or else the one that looks most like names."""
     if "id" in roles.given:
         return roles.given["id"]
@@ -50,3 +51,11 @@ def _name_column(table: Table, roles: Assignment) -> Column | None:
     texts = (i for i in roles.spare() if not roles.numeric[i] and not any(map(is_geometry, table.sample(i)[:1])))
     position = ids[0] if ids else next(texts, None)
     return None if position is None else Column(position)
+
+
+def distinct(name: str, taken: Container[str]) -> str:
+    """Give a name that is not taken: a second "P1" becomes "P1 (2)"."""
+    found, count = name, 1
+    while found in taken:
+        found = f"{name} ({(count := count + 1)})"
+    return found

@@ -15,7 +15,7 @@ from .networks import grid_simplices
 from .systems import System
 from .tables.choice import ColumnChoice, Columns, parse_choice
 from .tables.columns import Assignment
-from .tables.figures import Figures, weights
+from .tables.figures import Figures, check_units, values, weights
 from .tables.shapes import table_figures
 from .tables.table import Table
 
@@ -34,27 +34,49 @@ class SourceArrays(NamedTuple):
         The weight of each point, or the density on each segment or triangle.
     system
         The coordinate system, if the file declares one.
+    radii
+        The radius of each, if the user chose a column for that.
+    site_radii
+        The radii of an SWC tree. As a source it lies on its axes, unless the user chose them.
+    spread_over
+        If the densities come from totals, the figure that each segment or triangle is part of.
     """
 
     corners: np.ndarray
     weights: np.ndarray
     system: System | None = None
+    radii: np.ndarray | None = None
+    site_radii: np.ndarray | None = None
+    spread_over: np.ndarray | None = None
 
 
 def read_simplices(
     path: FilePath, dimension: int, columns: Columns = None, part: str | int | None = None, decimal: str | None = None
 ) -> SourceArrays:
     """Read points (dimension 0), segments (1) or triangles (2). The other arguments are those of `read_points`."""
-    choice, system = parse_choice(columns), None
+    choice, system, radii, site_radii, spread_over = parse_choice(columns), None, None, None, None
+    if choice.gives_exchange:
+        raise ValueError(
+            f"{path}: a level, a conductance or a floor makes an Exchange, so read it with read_exchanges."
+        )
     contents = read_contents(path, dimension, choice, part, decimal)
     if isinstance(contents, Grid):
         corners, strengths = grid_simplices(contents, dimension, choice, part)
+        if (name := choice.assigned.get("radius")) is not None:
+            radii = grid_simplices(contents, dimension, choice.with_weight(name), part, "radius")[1]
     elif isinstance(contents, Table) and contents.path.suffix.lower() == ".swc":
-        corners, strengths = tree_segments(contents, choice)
+        corners, strengths, site_radii = tree_segments(contents, choice)
+        radii = None if choice.assigned.get("radius") is None else site_radii
     else:
         table, roles, figures, system = figures_of(contents, dimension, choice)
         corners, strengths = figures.corners, weights(table, roles, figures)
-    return SourceArrays(corners if dimension else corners[:, 0], strengths, system)
+        if column := roles.given.get("radius"):
+            check_units(table, [*figures.used.values(), column])
+            radii = values(table, column)[figures.rows].mean(axis=1)
+        spread_over = figures.owners if roles.given.get("total") else None
+    if dimension == 2 and radii is not None:
+        raise ValueError(f"{path}: a surface has no radius.")
+    return SourceArrays(corners if dimension else corners[:, 0], strengths, system, radii, site_radii, spread_over)
 
 
 def read_contents(

@@ -1,23 +1,24 @@
 """Read point, line and surface sources from files.
 
-Each reader imports its kind of source last, so that a bad file is refused without the wait for Firedrake to load.
+The sources are imported last, so that a bad file is refused without the wait for Firedrake to load.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from .access import FilePath
-from .simplices import read_simplices
+from .simplices import SourceArrays, read_simplices
 from .tables.choice import Columns
 
 if TYPE_CHECKING:
-    from ..sources import LineSource, PointSource, SurfaceSource
+    from ..sources import LineSource, PointSource, Source, SurfaceSource
+    from ..sources.ring import RingSource
 
 
 def read_points(
     path: FilePath, columns: Columns = None, *, part: str | int | None = None, decimal: str | None = None
-) -> PointSource:
+) -> PointSource | RingSource:
     r"""Read point sources from a table, a GIS layer, or the vertex cells of a VTK, Gmsh or Exodus file.
 
     Parameters
@@ -31,7 +32,7 @@ def read_points(
         found without it. Give a mapping from these roles to the columns' names or their numbers from 1, as in
         ``{"weight": "pumping"}``, or a name for each column in turn, as in ``["weight", "x", "y", "_"]``.
         A leading minus sign negates a column, and None says that no column has the role. Both forms may be
-        written as a string: ``"weight=-pumping,z=none"``.
+        written as a string: ``"weight=-pumping,z=none"``. The role ``radius`` is read only if you give it.
     part : str or int, optional
         The sheet of a workbook, the layer of a GIS file, or the name or id of a group of cells in a mesh file.
         It is needed only if the file has several that could be meant.
@@ -40,8 +41,8 @@ def read_points(
 
     Returns
     -------
-    PointSource
-        The points in the file's order. Each has the weight 1 unless a column gives it another.
+    PointSource or RingSource
+        The points in the file's order, or rings if they have radii. The weight is 1 unless a column gives another.
 
     Raises
     ------
@@ -61,12 +62,7 @@ def read_points(
     >>> wells.points.tolist(), wells.weights.tolist()
     ([[300.0, 400.0], [700.0, 100.0]], [-25.0, -40.0])
     """
-    points, weights, system = read_simplices(path, 0, columns, part, decimal)
-    from ..sources import PointSource
-
-    source = PointSource(points, weights)
-    source.coordinate_systems = ((path, system),)
-    return source
+    return cast("PointSource | RingSource", source_of(read_simplices(path, 0, columns, part, decimal), path))
 
 
 def read_lines(
@@ -87,7 +83,9 @@ def read_lines(
         A file in any format that `read_points` takes, a MOOSE borehole (``.bh``), or a tree (``.swc``).
     columns : str, list of str or dict, optional
         Which columns have the roles above, written as for `read_points`. The role ``weight`` is the strength
-        per unit length. The role ``total`` is the strength of a whole line, and is spread evenly along it.
+        per unit length. The role ``total`` is the strength of a whole line, and is spread evenly along it. The
+        role ``radius`` gives the lines walls. A tree has its own radii if it is the site of an `Exchange`, and as a
+        source if you give ``"radius=radius"``.
     part : str or int, optional
         The sheet of a workbook, the layer of a GIS file, or the name or id of a group of cells in a mesh file.
         It is needed only if the file has several that could be meant.
@@ -117,12 +115,7 @@ def read_lines(
     >>> screens.segments.tolist(), screens.density.tolist()
     ([[[300.0, 400.0, -10.0], [300.0, 400.0, -30.0]]], [-25.0])
     """
-    segments, densities, system = read_simplices(path, 1, columns, part, decimal)
-    from ..sources import LineSource
-
-    source = LineSource(segments, densities)
-    source.coordinate_systems = ((path, system),)
-    return source
+    return cast("LineSource", source_of(read_simplices(path, 1, columns, part, decimal), path))
 
 
 def read_surface(
@@ -170,9 +163,22 @@ def read_surface(
     >>> fault.triangles.shape, fault.density.tolist()
     ((2, 3, 3), [1.0, 1.0])
     """
-    triangles, densities, system = read_simplices(path, 2, columns, part, decimal)
-    from ..sources import SurfaceSource
+    return cast("SurfaceSource", source_of(read_simplices(path, 2, columns, part, decimal), path))
 
-    source = SurfaceSource(triangles, densities)
-    source.coordinate_systems = ((path, system),)
+
+def source_of(arrays: SourceArrays, origin: object) -> Source:
+    """Make the source of some arrays. ``origin`` is what gave them."""
+    from ..sources import LineSource, PointSource, SurfaceSource
+    from ..sources.ring import RingSource
+
+    corners, weights, radii = arrays.corners, arrays.weights, arrays.radii
+    source: Source
+    if corners.ndim == 2:
+        source = PointSource(corners, weights) if radii is None else RingSource(corners, radii, weights)
+    elif corners.shape[1] == 2:
+        source = line = LineSource(corners, weights, radius=radii)
+        line.site_radii, line.spread_over = arrays.site_radii, arrays.spread_over
+    else:
+        source = SurfaceSource(corners, weights)
+    source.coordinate_systems = ((origin, arrays.system),)
     return source

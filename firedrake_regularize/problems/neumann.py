@@ -14,6 +14,7 @@ from ..estimators.zones.search import find_zones
 from ..estimators.zones.switches import comparisons, with_fine_rule_at_jumps
 from ..meshes.geometry import slivers
 from ..parallel import largest, total
+from ..sources.exchange import AWAITING_EXCHANGES
 from ..tape import record_linear, with_values
 
 
@@ -39,12 +40,13 @@ class PureNeumannSolver(fd.LinearVariationalSolver):
         """
         (v, u), mesh = a.arguments(), solution.function_space().mesh()
         cells = cells_of(mesh)
-        if advection is not None:
-            _check_closed(advection, v)
-        _check_balance(data, mesh)
-        L = with_fine_rule_at_jumps(sum(g * v * measure for g, measure in data))
-        # The data balance but for the errors of quadrature and of a curved boundary. That excess is taken out evenly.
-        excess = total(mesh.comm, fd.assemble(L).dat.data_ro) / total(mesh.comm, cells.volumes)
+        L, excess = with_fine_rule_at_jumps(sum(g * v * measure for g, measure in data)), 0.0
+        if data[0][0] not in AWAITING_EXCHANGES:
+            if advection is not None:
+                _check_closed(advection, v)
+            _check_balance(data, mesh)
+            # The data balance but for the errors of quadrature and of a curved boundary. That excess is removed evenly.
+            excess = total(mesh.comm, fd.assemble(L).dat.data_ro) / total(mesh.comm, cells.volumes)
         # A small multiple of the mass matrix makes the preconditioner nonsingular, and hardly changes it on functions
         # of zero mean.
         shift = (ufl.tr(diffusion) if diffusion.ufl_shape else diffusion) * fd.Constant(0.1 / cells.extent**2)

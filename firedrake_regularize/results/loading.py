@@ -10,6 +10,7 @@ from ..adaptivity.steps import Status, Step
 from ..estimators.protocol import Goal
 from ..guards.refusals import reading
 from . import storage
+from .exchanges import unpacked
 from .migration import upgrade
 from .records import Regularization, Solution
 from .responses import Responses
@@ -81,4 +82,6 @@ def _result(saved: storage.Saved) -> Regularization | Solution | Responses:
     )
     if "solution" not in records:
         return regularization
-    return Solution(function=functions["solution"], regularization=regularization, **records["solution"])
+    second = records["solution"]
+    second["exchanges"] = unpacked(second["exchanges"], saved.arrays)
+    return Solution(function=functions["solution"], regularization=regularization, **second)

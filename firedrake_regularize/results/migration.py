@@ -1,7 +1,7 @@
 """Bringing the records of older formats up to the present one.
 
 Format 2 added the goals of each step. Format 3 added each run's status, and the name of the regularizer.
-Format 4 added `Responses` with their arrays, and checksums. It left the records of the other results as they were.
+Format 4 added `Responses` with their arrays, the exchanges of a solution, and checksums.
 """
 
 from typing import Any
@@ -24,6 +24,8 @@ def upgrade(records: dict[str, Any], functions: dict[str, fd.Function]) -> None:
         for step in record["history"]:
             step.setdefault("goals", [])
         record.setdefault("status", _status(record))
+    if "solution" in records:
+        records["solution"].setdefault("exchanges", [])
     if first := records.get("regularization"):
         first.setdefault("regularizer", _regularizer(first, functions["source"]))
 

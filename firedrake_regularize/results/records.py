@@ -10,10 +10,12 @@ from pyadjoint import AdjFloat
 from ..adaptivity.steps import Status, Step
 from ..cells.basis import degree_of
 from ..estimators.protocol import Goal
+from ..exchange.profiles import ExchangeProfile
 from ..regularizers import Projection
 from ..sources.base import Source
 from ..tape import refused_number
 from . import storage
+from .exchanges import packed
 from .summary import Summary, html_table
 from .taping import note_saved
 
@@ -104,6 +106,8 @@ class Solution(Summary):
         The result of stage one. With goals there is no such stage, and it holds the f_n of the final mesh.
     observed : dict
         Those goals that are sources, by name, which the plots draw. They are not saved.
+    exchanges : dict
+        The `ExchangeProfile` of each `Exchange` in the source, by name: its flow, and its strength and level along it.
     """
 
     function: fd.Function
@@ -114,6 +118,7 @@ class Solution(Summary):
     reason: str
     regularization: Regularization
     observed: dict[str, Source] = field(default_factory=dict)
+    exchanges: dict[str, ExchangeProfile] = field(default_factory=dict)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -144,7 +149,8 @@ class Solution(Summary):
         """
         records, functions = self.regularization._contents()
         records["solution"], functions["solution"] = self._record("estimate"), self.function
-        storage.write(path, records, functions)
+        records["solution"]["exchanges"], arrays = packed(self.exchanges)
+        storage.write(path, records, functions, arrays)
         note_saved(path, functions, [self.estimate])
 
     def _steps(self) -> tuple[Step, ...]:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,13 +22,16 @@ OUTSIDE_REASON = "source.outside(mesh) has no derivative."
 
 
 class Combination(Source):
-    """A weighted sum of sources. Each weight is a float, or a scalar UFL expression that is made of parameters."""
+    """A weighted sum of sources. Each weight is a float, or a scalar UFL expression that is made of parameters.
+
+    Without any terms it is the scalar source that is zero.
+    """
 
     def __init__(self, terms: Iterable[tuple[Any, Source]]) -> None:
         self._terms = tuple(terms)
         self._parts = [part for _, part in self._terms]
         self._weights = Values("factor of a source", [weight for weight, _ in self._terms])
-        self.max_test_degree = min(part.max_test_degree for part in self._parts)
+        self.max_test_degree = min((part.max_test_degree for part in self._parts), default=math.inf)
         declared = (system for part in self._parts for system in part.coordinate_systems)
         self.coordinate_systems = tuple(dict.fromkeys(declared))
         check_same_system(self.coordinate_systems)
@@ -77,10 +80,11 @@ class Combination(Source):
 
     def sparse_load(self, V: Space) -> Entries:
         parts = [(weight, *part.sparse_load(V)) for weight, part in self.terms]
+        parts.append((0.0, np.empty(0, dtype=np.int32), np.empty((0, V.block_size))))
         return np.concatenate([nodes for _, nodes, _ in parts]), np.concatenate([w * values for w, _, values in parts])
 
     def value_shape(self, mesh: MeshGeometry) -> tuple[int, ...]:
-        first, *others = sorted({part.value_shape(mesh) for part in self._parts})
+        first, *others = sorted({part.value_shape(mesh) for part in self._parts}) or [()]
         if others:
             raise ValueError(f"Sources of the shapes {first} and {others[0]} cannot be added.")
         return first
@@ -105,6 +109,23 @@ class Combination(Source):
 
     def __repr__(self) -> str:
         return " + ".join(repr(part) if weight == 1 else f"{weight:g} * {part!r}" for weight, part in self.terms)
+
+
+def parts_of(source: Source) -> Iterator[tuple[float, Source]]:
+    """List the parts of a source that are not sums or multiples, each with the weight that it has there now."""
+    if isinstance(source, Combination):
+        for weight, term in source.terms:
+            yield from ((weight * factor, part) for factor, part in parts_of(term))
+    else:
+        yield 1.0, source
+
+
+def without(source: Source, is_left_out: Callable[[Source], bool]) -> Source:
+    """Leave some of its `parts_of` out of a source. The weights of the others may still change."""
+    if not any(is_left_out(part) for _, part in parts_of(source)):
+        return source
+    terms = source._terms if isinstance(source, Combination) else ()
+    return Combination((weight, without(part, is_left_out)) for weight, part in terms if not is_left_out(part))
 
 
 def _terms_of(source: Source) -> tuple[tuple[Any, Source], ...]:

@@ -129,17 +129,18 @@ class Concentrated(Integral):
         """
         given, last = self._simplices, self._last_cut
         if last is None or last[0]() is not cells or not (last[1] is given or np.array_equal(last[1], given)):
-            self._check_same_on_all_ranks(cells)
-            check_same_system((COORDINATE_SYSTEMS.get(cells.mesh) or ()) + self.coordinate_systems)
+            self._check_for(cells)
             cut = self._cut(cells, fit_dimension(f"source's {self.item}s", given, cells.dim))
             last = self._last_cut = weakref.ref(cells), given, cut
         return last[2]
 
-    def _check_same_on_all_ranks(self, cells: AnyCells) -> None:
+    def _check_for(self, cells: AnyCells) -> None:
+        """Check that all ranks have the same source, in the mesh's system. Collective."""
         if cells.comm.size > 1:
             numbers = self._density.read().tobytes() if isinstance(self._density, Values) else b""
             if len(set(cells.comm.allgather(zlib.crc32(self._simplices.tobytes() + numbers)))) > 1:
                 raise ValueError(DIFFERS_BETWEEN_RANKS)
+        check_same_system((COORDINATE_SYSTEMS.get(cells.mesh) or ()) + self.coordinate_systems)
 
     def _chart(self, cells: AnyCells, pieces: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the points and the factor of `Measure.chart`. Straight pieces need no change, and have the factor

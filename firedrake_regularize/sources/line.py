@@ -1,5 +1,6 @@
 """Sources on lines: pipes, rivers, vessels and the traces of fractures."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,8 +11,13 @@ from ..cells.mapped import AnyCells
 from ..tape import Held
 from .concentrated import Concentrated
 from .loading.curve import Curve, cut_along
+from .loading.pairing import Pairing
 from .loading.pieces import Cut, cut_segments
+from .loading.walls import cut_walls
+from .parameters import among
 from .values import Values
+
+IN_THE_PLANE = "In the plane, a well is a RingSource."
 
 
 class LineSource(Concentrated):
@@ -26,6 +32,9 @@ class LineSource(Concentrated):
     density : float, array_like or callable, default 1
         The strength per unit length: a number, one number for each segment, or a function of the position x that
         returns UFL. Vectors, in one row for each segment or from the function, are line forces.
+    radius : float or array_like, optional
+        In 3D, the radius of a well, a pipe or a vessel: one number, or one for each segment. The source is then spread
+        evenly around the wall, and as a goal it reads the mean there. It may be far smaller than a cell.
 
     Notes
     -----
@@ -43,8 +52,13 @@ class LineSource(Concentrated):
     """
 
     item = "segment"
+    _radii: np.ndarray | None = None
+    #: What a file has said besides, for the package's own use: the radii that the line has if it is the site of an
+    #: exchange, and for each segment the line over which a total was spread.
+    site_radii: np.ndarray | None = None
+    spread_over: np.ndarray | None = None
 
-    def __init__(self, vertices: Any, density: Any = 1.0) -> None:
+    def __init__(self, vertices: Any, density: Any = 1.0, radius: Any = None) -> None:
         segments = Values("vertices", vertices)
         if len(segments.shape) == 2 and segments.shape[0] > 1:
             segments = segments.arranged(lambda array: np.stack([array[:-1], array[1:]], axis=1))
@@ -54,6 +68,8 @@ class LineSource(Concentrated):
                 f"with d at most 3, not an array of shape {segments.given_shape}."
             )
         super().__init__(segments, density)
+        if radius is not None:
+            self._radii = _checked_radii(radius, segments.shape)
 
     @staticmethod
     def from_curve(curve: Callable[[Any], Any], start: float, stop: float, density: Any = 1.0) -> "LineSource":
@@ -90,8 +106,47 @@ class LineSource(Concentrated):
         """The present segments, as an array (n, 2, d). For a curve, these are chords that outline it."""
         return self._corners.read_for_user()
 
+    @property
+    def radii(self) -> np.ndarray | None:
+        """The radius of each segment, as an array (n,), or None for a bare line."""
+        return self._radii
+
+    def _as_site(self) -> "LineSource":
+        """Give the line with the radii of its file, if it has no others and is in 3D."""
+        if self._radii is not None or self.site_radii is None or self._corners.shape[2] < 3:
+            return self
+        twin = copy.copy(self)
+        twin._radii, twin._last_cut = _checked_radii(self.site_radii, self._corners.shape), None
+        return twin
+
     def _cut(self, cells: AnyCells, simplices: np.ndarray) -> Cut:
-        return cut_segments(cells, simplices)
+        if self._radii is None:
+            return cut_segments(cells, simplices)
+        if cells.shape.dim != 3:
+            raise ValueError(f"A line with a radius needs a mesh in 3D, not {cells.shape.dim}D. {IN_THE_PLANE}")
+        return cut_walls(cells, simplices, self._radii)
+
+    def _jacobians(self, pairing: Pairing, parameters: list[Any]) -> list[Any]:
+        if self._radii is not None and any(among(parameter, parameters) for parameter in self._corners.parameters()):
+            raise NotImplementedError(
+                "A line with a radius has a derivative for its density, but not for its vertices."
+            )
+        return super()._jacobians(pairing, parameters)
+
+
+def _checked_radii(radius: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Give a radius for each of the segments, whose array has some shape."""
+    if shape[2] != 3:
+        raise ValueError(
+            f"A line with a radius lies in 3D, but its vertices have {shape[2]} coordinates. {IN_THE_PLANE}"
+        )
+    if (given := Values("radius", radius)).parameters():
+        raise ValueError("The radius of a line cannot change. Give it as plain numbers.")
+    if given.shape not in ((), (1,), shape[:1]):
+        raise ValueError(f"The radius must be one number or one for each segment ({shape[0]}), not {given.shape}.")
+    if ((radii := np.broadcast_to(given.read(), shape[0])) <= 0).any():
+        raise ValueError(f"The radius of a line must be positive, not {radii.min():g}.")
+    return radii
 
 
 class CurveSource(LineSource):

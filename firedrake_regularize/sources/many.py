@@ -2,7 +2,7 @@
 
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.sparse import csc_array, csr_array, hstack
 from ..cells.mapped import AnyCells
 from ..cells.nodes import Space
 from .base import NOT_FINITE, Source
-from .combination import Combination
+from .combination import Combination, parts_of
 from .concentrated import DIFFERS_BETWEEN_RANKS
 from .gathering.batch import Batch, Table, is_plain
 from .gathering.blame import Blame
@@ -57,7 +57,7 @@ class ManySources:
         others: list[tuple[int, float, Source]] = []
         for index, source in enumerate(self.sources):
             with self._blame.on(index):
-                for number, (weight, part) in enumerate(_parts(source)):
+                for number, (weight, part) in enumerate(parts_of(source)):
                     if is_plain(part):
                         places, strengths = part._table()
                         table = Table(index, number, part, places, weight * strengths)
@@ -136,12 +136,3 @@ class ManySources:
                 raise ValueError("The number of sources differs between MPI ranks. Give every rank all of them.")
             if len(different := np.flatnonzero(np.ptp(checksums, axis=0))):
                 raise self._blame.error_for(int(different[0]), ValueError(DIFFERS_BETWEEN_RANKS))
-
-
-def _parts(source: Source) -> Iterator[tuple[float, Source]]:
-    """List the parts of a source that are not sums or multiples, each with the weight that it has there now."""
-    if isinstance(source, Combination):
-        for weight, term in source.terms:
-            yield from ((weight * factor, part) for factor, part in _parts(term))
-    else:
-        yield 1.0, source

@@ -13,7 +13,15 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/interface.md", "docs/embedding.md", "docs/goals.md", "docs/meshes.md", "docs/responses.md"],
+    [
+        "README.md",
+        "docs/interface.md",
+        "docs/embedding.md",
+        "docs/goals.md",
+        "docs/meshes.md",
+        "docs/responses.md",
+        "docs/exchanges.md",
+    ],
 )
 def test_the_examples_pass_their_own_assertions(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))

@@ -116,3 +116,16 @@ def test_resistivity_survey():
     apparent, errors, exact = map(np.array, (apparent, errors, exact))
     assert (np.abs(apparent - exact) < errors).all() and (errors <= 0.05 * apparent).all()
     assert exact.max() > 80 and exact.min() < 50
+
+
+def test_wells_by_a_river():
+    (gain, balance, cut_off, limit, losses), _ = execute(
+        "wells_by_a_river", "natural.goals[0].value, balance, cut_off, profile.strengths.max(), losses"
+    )
+    assert (gain, balance, limit) == approx((-1800, 0, 1.5), abs=1e-6)
+    assert 100 < cut_off < 2000 and 0 < losses[-1] < 1200 + 1500 + 800 + 1000
+
+
+def test_vessel_network():
+    (flows, converged), _ = execute("vessel_network", "flows, solution.converged")
+    assert converged and flows == approx([flows[0]] * 3, rel=1e-10)

@@ -37,7 +37,7 @@ def test_the_area_of_a_surface_with_holes(tmp_path, suffix, case):
         shape = shapely.MultiPolygon([shapely.Polygon(rings[0], rings[1:]) for rings in placed])
         shapes.append(shapely.to_wkt(shape, rounding_precision=-1))
     path = write(tmp_path / f"a.{suffix}", shapes, rate=np.arange(len(TURNS)))
-    triangles, features, _ = read_simplices(path, 2)
+    triangles, features, _ = read_simplices(path, 2)[:3]
     assert np.bincount(features.astype(int), measures(triangles)) == pytest.approx([area] * len(TURNS))
 
 

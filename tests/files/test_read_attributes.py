@@ -67,7 +67,7 @@ def test_attributes_stay_with_their_features_however_those_are_numbered(tmp_path
         "DROP TABLE a",
         "ALTER TABLE b RENAME TO a",
     )
-    points, weights, _ = read_simplices(path, 0)
+    points, weights, _ = read_simplices(path, 0)[:3]
     assert dict(zip(points[:, 0], weights, strict=True)) == {300: 1.5, 700: 2.5}
 
 

@@ -25,7 +25,7 @@ def read(tmp_path):
     def read(content, *arguments, **options):
         path = tmp_path / "wells.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        points, weights, _ = read_simplices(path, 0, *arguments, **options)
+        points, weights, _ = read_simplices(path, 0, *arguments, **options)[:3]
         return points.tolist(), weights.tolist()
 
     return read
@@ -301,7 +301,7 @@ def test_any_table_that_the_csv_module_writes_is_read_exactly(
     with open(path, "w", encoding=encoding, errors="replace", newline="") as stream:
         writer = csv.writer(stream, delimiter=separator, lineterminator=line_end)
         writer.writerows([row[i] for i in order] for row in [["name", "x", "y", "rate"], *texts])
-    points, weights, _ = read_simplices(path, 0, decimal=mark)
+    points, weights, _ = read_simplices(path, 0, decimal=mark)[:3]
     assert np.column_stack([points, weights]).tolist() == [list(row[1:]) for row in rows]
 
 
@@ -318,7 +318,7 @@ def test_a_damaged_table_gives_finite_numbers_or_names_the_file(tmp_path_factory
         text = text[:start] + new + text[start + length :]
     path.write_text(text, encoding="utf-8")
     try:
-        corners, weights, _ = read_simplices(path, dimension)
+        corners, weights, _ = read_simplices(path, dimension)[:3]
     except ValueError as error:
         assert str(error).startswith(str(path))
     else:

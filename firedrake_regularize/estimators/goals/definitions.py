@@ -1,5 +1,6 @@
 """The numbers that a user asks for: goals, and the pairs of a source and a goal."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -81,6 +82,12 @@ class Pairs:
         self.readings = ManySources(list(readings.values()), lambda index, error: not_evaluated(names[index], error))
         self.reading_of = np.where(is_reading, is_reading.cumsum() - 1, -1)
         self.indices = np.indices((len(self.sources), len(goals))).reshape(2, -1).T if indices is None else indices
+
+    def with_source(self, source: Source) -> "Pairs":
+        """Give the pairs of the same goals with one other source."""
+        twin = copy.copy(self)
+        twin.sources = ManySources([source], self._blame)
+        return twin
 
     def __len__(self) -> int:
         return len(self.indices)

@@ -51,8 +51,8 @@ class EnrichedProblem:
         problem, own = self.problem, self.problem.u.function_space()
         self.space = fd.FunctionSpace(self.mesh, enriched_element(element_of(own)))
         self.lift = Interpolation(own, self.space)
-        self.u, self.error = self._lifted(problem.u), fd.Function(self.space)
-        self.null_space = NullSpace(solved.solver, self._lifted)
+        self.u, self.error = self.lifted(problem.u), fd.Function(self.space)
+        self.null_space = NullSpace(solved.solver, self.lifted)
 
         self.conditions = [self._condition(bc) for bc in problem.dirichlet_bcs()]
         self.fixed = fixed_unknowns(self.space, self.conditions)
@@ -72,7 +72,8 @@ class EnrichedProblem:
         else:
             self.parts = Split([], 0.0, self.form)
 
-    def _lifted(self, function: fd.Function) -> fd.Function:
+    def lifted(self, function: fd.Function) -> fd.Function:
+        """Give a Function of the user's space as one of the enriched space. Collective."""
         return to_function(self.space, self.lift(to_array(function)[None])[0])
 
     def _condition(self, bc: fd.DirichletBC) -> fd.DirichletBC:

@@ -7,17 +7,18 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from scipy.sparse import block_diag, csr_array, eye_array, vstack
+from scipy.sparse import block_diag, csr_array, eye_array, hstack, vstack
 from ufl.algorithms import expand_derivatives
 
 from ...cells.cells import cells_of
 from ...cells.nodes import shaped_space
-from ...parallel import total
+from ...parallel import reduce, total
 from ...regularizers.choice import RegularizerOptions, mesh_and_degree
 from ...sources.base import Source
 from .defect import enriched_degree, make_defect
 from .definitions import Definition, Pairs, not_evaluated
 from .enriched import EnrichedProblem
+from .further import FurtherGoals
 from .vectors import field_starts, to_array
 
 
@@ -52,7 +53,7 @@ class Functionals:
     """
 
     def __init__(self, enriched: EnrichedProblem, pairs: Pairs) -> None:
-        self._enriched, u = enriched, to_array(enriched.u)
+        self._enriched, self._comm, u = enriched, enriched.mesh.comm, to_array(enriched.u)
         shapes = pairs.readings.value_shapes(enriched.mesh)
         for number, shape in zip(np.flatnonzero(pairs.reading_of >= 0), shapes, strict=True):
             self._check_shape(pairs.goal_names[number], shape)
@@ -74,8 +75,18 @@ class Functionals:
         ]
         self.offsets = np.zeros(len(pairs.goals))
         for goal, one in others.items():
-            self.offsets[goal] = one.value - total(enriched.mesh.comm, one.derivative * u)
+            self.offsets[goal] = one.value - total(self._comm, one.derivative * u)
         self.forms = {goal: one.form for goal, one in others.items()}
+
+    def extend(self, further: FurtherGoals) -> csr_array:
+        """Add the parts that further equations evaluate. Gives the derivatives ``[generator, further unknown]``."""
+        count, before = len(further.goals), self.loads.shape[0]
+        weights = csr_array((np.ones(count), (further.goals, np.arange(count))), shape=(len(self.offsets), count))
+        self.offsets += weights @ (further.values - reduce(self._comm, further.loads @ to_array(self._enriched.u)))
+        self.weights = hstack([self.weights, weights], format="csr")
+        self.loads = vstack([self.loads, further.loads], format="csr")
+        self.missing = vstack([self.missing, csr_array(further.loads.shape)], format="csr")
+        return vstack([csr_array((before, further.of_border.shape[1])), further.of_border], format="csr")
 
     def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         """Raise `ValueError` unless a goal that is a source, with values of some shape, can read the field."""

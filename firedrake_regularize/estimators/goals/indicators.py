@@ -5,17 +5,20 @@ from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack
 
 from ...cells.basis import basis_of
 from ...cells.cells import cells_of
 from ...diagnostics import warn
 from ...parallel import reduce, total
+from .bordered import further_part
+from .bordered_solvers import BorderedSolvers
 from .compiled import CompiledTerms
 from .definitions import Pairs, about
 from .elements import nodal_values
 from .enriched import EnrichedProblem
 from .functionals import Functionals
+from .further import Further, FurtherErrors
 from .integrals import pair, to_cells
 from .near_singular import Gaps, NearSingular, factors_for_itself
 from .solvers import Solvers
@@ -47,12 +50,15 @@ class Found(NamedTuple):
         The part of each error that comes from coefficients which jump inside cells.
     rounding
         The error that rounding alone would explain.
+    elsewhere
+        The error that further equations make besides, and that no cell has a part in.
     """
 
     values: np.ndarray
     indicators: np.ndarray
     unfitted: np.ndarray
     rounding: np.ndarray
+    elsewhere: np.ndarray
 
 
 class Indicators:
@@ -65,11 +71,17 @@ class Indicators:
     """
 
     def __init__(
-        self, enriched: EnrichedProblem, pairs: Pairs, frame: np.ndarray | None, regularizing: Regularizing | None
+        self,
+        enriched: EnrichedProblem,
+        pairs: Pairs,
+        frame: np.ndarray | None,
+        regularizing: Regularizing | None,
+        further: Further | None = None,
     ) -> None:
-        self._enriched, self._pairs, self._cells = enriched, pairs, cells_of(enriched.mesh)
+        self._enriched, self._pairs, self._cells, self._further = enriched, pairs, cells_of(enriched.mesh), further
         self._comm = comm = enriched.mesh.comm
         self._goals = goals = Functionals(enriched, pairs)
+        self._of_border = goals.extend(further.goals) if further else csr_array((goals.loads.shape[0], 0))
         self._derivatives, u = goals.loads + goals.missing, to_array(enriched.u)
         self.first_values = goals.offsets + goals.weights @ reduce(comm, goals.loads @ u)
         self._check_null_space(u)
@@ -80,7 +92,7 @@ class Indicators:
         self._near = NearSingular(
             pairs.sources, pairs.readings, indices, self._cells, frame, lambda n: pairs.about(read[n]), pairs.remedy
         )
-        self._factors = None
+        self._factors = further.factors(frame) if further else None
         if enriched.solved.f_n in enriched.compiled_jacobian.coefficients():
             # In a term such as f * u * v, the source evaluates u on its own support, like a goal at distance zero from
             # it. So the near-singular correction applies.
@@ -88,10 +100,22 @@ class Indicators:
 
         self._capacity = max(KEPT, ENTRIES * comm.size // enriched.space.dim())
         fields = 1 if regularizing is None else pairs.sources.weights.shape[1]
-        self._solvers = Solvers(enriched, fields + goals.loads.shape[0], frame)
+        count, adjoint_loads = fields + len(np.unique(goals.weights.indices)), self._derivatives
+        if further is None or further.border is None:
+            self._solvers = Solvers(enriched, count, frame)
+        else:
+            self._solvers = BorderedSolvers(enriched, count, frame, further)
+            if comm.rank == comm.size - 1:
+                adjoint_loads = hstack([adjoint_loads, self._of_border], format="csr")
         self._solutions = Superposition(enriched, self._solvers, pairs, regularizing, self._capacity)
-        self._adjoints = Kept(lambda some: self._solutions.adjoints(self._derivatives[some]), self._capacity)
+        self._adjoints = Kept(lambda some: self._solutions.adjoints(adjoint_loads[some]), self._capacity)
         self._compiled = CompiledTerms(enriched, goals, self._solutions)
+        self._owned, self._further_signed = len(u), np.zeros(len(pairs.goals))
+        if further:
+            e = self._solutions.fields(np.arange(1))[0].error
+            e_s = self._solvers.further_error if isinstance(self._solvers, BorderedSolvers) else np.empty(0)
+            further.take_correction(e, e_s, self._solutions.first_load)
+            self._further_signed = goals.weights @ (self._of_border @ e_s)
 
     def close(self) -> None:
         """Free the matrices."""
@@ -109,7 +133,8 @@ class Indicators:
     def signed_errors(self) -> np.ndarray:
         """Give SIGNED |J'(u; e)| for each goal of a run with one source. It needs no adjoint."""
         error = self._solutions.fields(np.arange(1))[0].error
-        return SIGNED * np.abs(self._goals.weights @ reduce(self._comm, self._derivatives @ error))
+        signed = self._goals.weights @ reduce(self._comm, self._derivatives @ error)
+        return SIGNED * np.abs(signed + self._further_signed)
 
     def groups(self, pairs: np.ndarray) -> Iterator[np.ndarray]:
         """Divide some pairs into groups that fit the memory. The side with fewer solutions is the one that recurs."""
@@ -138,7 +163,10 @@ class Indicators:
         """Evaluate some pairs, and give their indicators."""
         comm, (sources, goals) = self._comm, self._pairs.indices[rows].T
         (of_sources, fields), (of_goals, generators) = self._weights(rows)
-        solutions, z = self._solutions.fields(fields), np.array(self._adjoints(generators))
+        solutions, adjoints = self._solutions.fields(fields), np.array(self._adjoints(generators))
+        z, further = adjoints[:, : self._owned], FurtherErrors(*np.zeros((3, len(rows))))
+        if self._further:
+            further = self._further.errors(goals, of_goals @ further_part(comm, adjoints, self._owned))
         u, e = np.array([field.u for field in solutions]), np.array([field.error for field in solutions])
 
         def paired(products: np.ndarray, absolute: bool = False) -> np.ndarray:
@@ -166,7 +194,8 @@ class Indicators:
         self._add_boundary_errors(goals, local)
 
         # From here on the array holds the indicators. If local_K is zero everywhere, all cells share alike.
-        sums, signed = reduce(comm, local.sum(axis=1)), SIGNED * np.abs(paired(signed))
+        sums = reduce(comm, local.sum(axis=1))
+        signed = SIGNED * np.abs(paired(signed) + self._further_signed[goals] + further.signed)
         local *= (ABSOLUTE[self._cells.dim - 1] + signed / np.where(sums > 0, sums, 1))[:, None]
         local[sums == 0] = signed[sums == 0, None] / total(comm, len(self._cells))
         for some, second, _ in compiled:
@@ -174,8 +203,10 @@ class Indicators:
         self._correct_near_singular(rows, local)
         for some, _, others in compiled:
             local[some] += others
+        if self._further:
+            local += further.of_cells
         rounding = 1e-12 * paired(_applied(loads, u, absolute=True), absolute=True)
-        return Found(values, local, reduce(comm, unfitted), rounding)
+        return Found(values, local, reduce(comm, unfitted), rounding, further.own)
 
     def _tabulated(self, errors: Sums, adjoints: Sums, has_first: bool) -> np.ndarray:
         """Give the part of local_K that has tables."""
@@ -225,7 +256,7 @@ class Indicators:
     def left_by_solver(self, row: int) -> float:
         """Give the part of a pair's error that the PDE's solver has left, which no refinement removes."""
         weights = self._goals.weights[[self._pairs.indices[row, 1]]]
-        z = weights.data @ np.array(self._adjoints(weights.indices))
+        z = weights.data @ np.array(self._adjoints(weights.indices))[:, : self._owned]
         residual = self._enriched.solved.algebraic_residual()
         Iz = to_function(self._enriched.lift.source, self._solutions.lower(z[None])[0])
         # The solver may have restricted its space to the unknowns that are free.
@@ -233,7 +264,8 @@ class Indicators:
 
     def warn_of_constant_goals(self, rows: np.ndarray) -> None:
         """Warn of those goals, among some pairs without any error, whose derivative is zero."""
-        if len(goals := np.unique(self._pairs.indices[rows, 1])):
+        goals = np.setdiff1d(self._pairs.indices[rows, 1], self._further.goals.goals if self._further else [])
+        if len(goals):
             sizes = reduce(self._comm, abs(self._goals.weights[goals] @ self._derivatives).sum(axis=1))
             for name in np.array(self._pairs.goal_names)[goals[sizes == 0]].tolist():
                 warn(about(name, "does not depend on u. If its region is small, the first mesh has missed it."))

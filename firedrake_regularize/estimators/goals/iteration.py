@@ -99,7 +99,7 @@ class Borrowed:
         self._preconditioner.apply(load, solution)
 
 
-class _Cycle:
+class Cycle:
     """A sweep over the enriched unknowns, a correction in the user's space, and a sweep back."""
 
     def __init__(self, matrix: PETSc.Mat, prolongation: PETSc.Mat, coarse: PETSc.PC) -> None:
@@ -161,7 +161,7 @@ class TwoLevel:
         strictness: float,
     ) -> None:
         self._matrix, self._prolongation, self._strictness = matrix, prolongation, strictness
-        self._fine = Krylov(matrix, _Cycle(matrix, prolongation, coarse), symmetric, limit)
+        self._fine = Krylov(matrix, Cycle(matrix, prolongation, coarse), symmetric, limit)
         self._coarse = Krylov(coarse.getOperators()[0], Borrowed(coarse), symmetric, limit)
 
     def solve(self, row: np.ndarray, is_correction: bool) -> np.ndarray:

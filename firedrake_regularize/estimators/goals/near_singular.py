@@ -121,13 +121,15 @@ class NearSingular:
         self.gaps = Gaps(*map(np.concatenate, zip(*gaps, strict=True)))
 
 
-def factors_for_itself(source: ManySources, cells: Cells, frame: np.ndarray | None) -> np.ndarray:
+def factors_for_itself(
+    source: ManySources, cells: Cells, frame: np.ndarray | None, weight: float = AT_A_POINT
+) -> np.ndarray:
     """Give N_K for one source that is its own goal, leaving out the parts at which that is infinite. Collective."""
     support, dim, pairs = source.pieces(cells), cells.dim - 1, np.zeros((1, 2), dtype=int)
     found = [_Near(cells, frame, (support, support), pairs, (dim, dim), 1)] if dim in support.pieces else []
-    # A straight source may cut all cells in the same way. Coincidences then do not average out, so it gets the factor
-    # of a point.
-    return 1 + AT_A_POINT * _excess(cells, 1, found).toarray()[0]
+    # A straight source may cut all cells in the same way. Coincidences then do not average out, so by default its
+    # excess has the weight of a point's.
+    return 1 + weight * _excess(cells, 1, found).toarray()[0]
 
 
 class _Near:
@@ -244,7 +246,7 @@ def _refuse(
         elif cells.dim == 2:
             advice = Message("For the value in a well of finite radius, ", Term.GIVE_A_RADIUS, ".")
         else:
-            advice = Message("For the value in a well, move the ", Term.GOAL, " aside by the well's radius.")
+            advice = Message("For the value in a well, ", Term.GIVE_THE_LINE_A_RADIUS, ".")
         cause = f"is infinite, because it lies on the source at {format_point(np.array(point))}. "
         raise ValueError(Message(subject(pair), cause, advice, remedy))
 

@@ -12,32 +12,42 @@ from .vectors import to_array
 
 
 class NullSpace:
-    """The null spaces of an operator and of its adjoint. ``lift`` takes a Function to the space in use."""
+    """The null spaces of an operator and of its adjoint. ``lift`` takes a Function to the space in use.
+
+    Attributes
+    ----------
+    right
+        The row of each vector w of the operator's null space, with that of ``inner(w, v) * dx``.
+    """
 
     def __init__(self, solver: fd.NonlinearVariationalSolver, lift: Callable[[fd.Function], fd.Function]) -> None:
         context, space = solver._ctx, solver._problem.u.function_space()
         left = context._nullspace if context._nullspace_T is None else context._nullspace_T
         self._comm = space.comm
-        self._right, self._left = (
+        self.right, self._left = (
             _with_duals([lift(vector) for vector in _vectors(basis, space)]) for basis in (context._nullspace, left)
         )
 
     def __bool__(self) -> bool:
-        return bool(self._right)
+        return bool(self.right)
+
+    def release(self) -> None:
+        """Forget the vectors, for a matrix that further equations make regular."""
+        self.right, self._left = [], []
 
     def balance(self, loads: np.ndarray, adjoint: bool) -> None:
         """Make rows of loads solvable, by subtracting their part outside the range of the operator or its adjoint."""
-        for vector, dual in self._right if adjoint else self._left:
+        for vector, dual in self.right if adjoint else self._left:
             loads -= np.outer(reduce(self._comm, loads @ vector), dual)
 
     def remove_from(self, functions: np.ndarray) -> None:
         """Make rows of functions orthogonal to the null space."""
-        for vector, dual in self._right:
+        for vector, dual in self.right:
             functions -= np.outer(reduce(self._comm, functions @ dual), vector)
 
     def shares(self, loads: Any, u: np.ndarray) -> np.ndarray:
         """Give the part of each load's action on a function that comes from its part in the null space."""
-        parts = [reduce(self._comm, loads @ vector) * total(self._comm, dual * u) for vector, dual in self._right]
+        parts = [reduce(self._comm, loads @ vector) * total(self._comm, dual * u) for vector, dual in self.right]
         return np.sum(parts, axis=0)
 
     def imbalances(self, loads: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -39,16 +39,22 @@ class Plan:
         self._kept = 2.0 ** (-2 * degree * np.arange(MOST_LEVELS[cells.dim - 1] + 1))
         self._towards = [np.empty((0, cells.dim + 1))]
 
+    def aim(self, excesses: np.ndarray) -> float:
+        """Give the fraction of their tolerances to aim at, for some goals with these errors over their tolerances.
+
+        A goal that is much nearer its tolerance than the worst one asks for no more cells yet. That keeps the mesh
+        small while the worst catches up.
+        """
+        self._worst = max(self._worst, excesses.max())
+        return max(AIM[self._cells.dim - 1], self._worst / REACH[self._cells.dim - 1])
+
     def add(self, shares: np.ndarray, excesses: np.ndarray, gaps: Gaps) -> None:
         """Plan for some goals. Collective.
 
-        ``shares[goal, cell]`` are their indicators, scaled to add up to one. ``excesses`` are their errors over their
-        tolerances, and ``gaps`` says where they are near the source.
+        ``shares[goal, cell]`` are their indicators, as fractions of their errors. ``excesses`` are their errors over
+        their tolerances, and ``gaps`` says where they are near the source.
         """
-        self._worst = max(self._worst, excesses.max())
-        # A goal that is much nearer its tolerance than the worst one asks for no more cells yet. That keeps the mesh
-        # small while the worst catches up.
-        aim = max(AIM[self._cells.dim - 1], self._worst / REACH[self._cells.dim - 1])
+        aim = self.aim(excesses)
         # Rounding must not decide the order of goals that are alike.
         order = np.argsort(-np.log(excesses.clip(min=1e-300)).round(4), kind="stable")
         for goal in order[excesses[order] > aim]:

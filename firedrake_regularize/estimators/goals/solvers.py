@@ -24,6 +24,8 @@ DIRECT_FOR_EACH_LOAD = {2: 60_000, 3: 5_000}
 DIRECT_AT_MOST = {2: 1_200_000, 3: 300_000}
 #: Loads count as sparse if together they have fewer entries than this fraction of the unknowns.
 SPARSE = 0.5
+#: PETSc's preconditioners that solve exactly.
+DIRECT_METHODS = ("lu", "cholesky", "svd", "redundant")
 
 
 class Solvers:
@@ -131,7 +133,7 @@ class Solvers:
         pc = self._solver.snes.ksp.pc
         if pc.getType() == "python" and isinstance(context := pc.getPythonContext(), HasCycle):
             return context.cycle(transpose=False) is not None
-        return pc.getType() not in ("lu", "cholesky", "svd", "redundant")
+        return pc.getType() not in DIRECT_METHODS
 
     def _preconditioner(self, transpose: bool) -> PETSc.PC | None:
         """Give the preconditioner of the user's matrix or of its transpose, if the user's solver has set one up."""

@@ -65,6 +65,11 @@ class Superposition:
 
     Field 0 is the solution of the problem as it was solved. In a run for goals that is the only one. With many sources
     the problem is linear and was solved without any, and each generator of the sources adds a field of its own.
+
+    Attributes
+    ----------
+    first_load
+        The residual of field 0, for which its error is solved.
     """
 
     def __init__(
@@ -92,11 +97,11 @@ class Superposition:
             first = csr_array(np.full((len(pairs.sources), 1), float(has_data)))
             self.weights = hstack([first, pairs.sources.weights], format="csr")
             self._check_balance()
-        self._first_u, self._first_load = to_array(enriched.u), load
+        self._first_u, self.first_load = to_array(enriched.u), load
 
     def _make(self, numbers: np.ndarray) -> list[Field]:
         enriched, generators = self._enriched, numbers[numbers > 0] - 1
-        u, loads = ([self._first_u], [self._first_load]) if numbers[0] == 0 else ([], [])
+        u, loads = ([self._first_u], [self.first_load]) if numbers[0] == 0 else ([], [])
         if len(generators):
             own, fine = self._loads(generators)
             added = enriched.lift(self._solvers.solutions(own))

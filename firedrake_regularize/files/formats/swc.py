@@ -4,19 +4,21 @@ import numpy as np
 
 from ..tables.choice import ColumnChoice, weight_only
 from ..tables.columns import Assignment, Column
-from ..tables.figures import WeightedSimplices, stack, values
+from ..tables.figures import stack, values
 from ..tables.table import Table
 
 _SWC = ["id", "type", "x", "y", "z", "radius", "parent"]
 
 
-def tree_segments(table: Table, choice: ColumnChoice) -> WeightedSimplices:
-    """Give the segments of an SWC file, each from a node's parent to the node, and their densities.
+def tree_segments(table: Table, choice: ColumnChoice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the segments of an SWC file, each from a node's parent to the node, their densities and their radii.
 
-    The density of a segment is the mean of the chosen column at its two ends. A root has the parent -1.
+    A segment has the means of the values at its two ends. A root has the parent -1.
     """
     if table.width != len(_SWC):
         raise ValueError(f"{table.place(0)}: an SWC row has the 7 columns {' '.join(_SWC)}, not {table.width}.")
+    if choice.assigned.get("radius") not in (None, "radius", 6, "6"):
+        raise ValueError(f"{table.path}: the radii of an SWC file are its column 'radius'.")
     choice, axes = weight_only(choice, table.place(0))
     roles = Assignment(_SWC, [True] * len(_SWC), choice, table.place(0))
     rows: dict[float, int] = {}
@@ -32,4 +34,5 @@ def tree_segments(table: Table, choice: ColumnChoice) -> WeightedSimplices:
     if not pairs:
         raise ValueError(f"{table.path}: no node has a parent, so there are no segments.")
     vertices = stack(table, [Column(position) for position in (2, 3, 4)[:axes]])
-    return vertices[np.array(pairs)], values(table, roles.weight())[np.array(pairs)].mean(axis=1)
+    densities, radii = (values(table, column)[np.array(pairs)].mean(axis=1) for column in (roles.weight(), Column(5)))
+    return vertices[np.array(pairs)], densities, radii

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ...messages import Message, Term
-from .vocabulary import AXES, ROLES, is_coordinate, usual_roles
+from .vocabulary import AXES, ROLES, SITE_ROLES, folded, is_coordinate, usual_roles
 
 Columns = str | Sequence[str] | Mapping[str, str | int | None] | None
 
@@ -39,6 +39,18 @@ class ColumnChoice:
     def gives_coordinates(self) -> bool:
         """Whether the user said which columns hold the coordinates."""
         return bool(self.sequence) or any(self.assigned.get(role) is not None for role in ("x", "x0"))
+
+    @property
+    def gives_exchange(self) -> bool:
+        """Whether the user chose a column for the level, the conductance or the floor."""
+        given = [role for role, name in self.assigned.items() if name is not None]
+        return any(role in SITE_ROLES and role != "radius" for role in [*given, *map(folded, self.sequence)])
+
+    def with_weight(self, name: str | int | None) -> "ColumnChoice":
+        """Give the choice of another weight, and of none of the `SITE_ROLES`."""
+        return ColumnChoice(
+            {role: own for role, own in self.assigned.items() if role not in SITE_ROLES} | {"weight": name}
+        )
 
     @property
     def repeats(self) -> bool:
@@ -86,12 +98,14 @@ def weight_only(choice: ColumnChoice, place: str) -> tuple[ColumnChoice, int]:
     """
     if len(choice.sequence) == 1:
         return ColumnChoice({"weight": choice.sequence[0]}), len(AXES)
-    others = {role: name for role, name in choice.assigned.items() if role != "weight"}
+    others = {role: name for role, name in choice.assigned.items() if role not in ("weight", "radius")}
     if choice.sequence or any(
         name is not None or not is_coordinate(role) or role[0] == "x" for role, name in others.items()
     ):
         raise ValueError(
-            Message(f"{place}: in this format ", Term.COLUMNS, " can only choose the weight, or say z=none.")
+            Message(
+                f"{place}: in this format ", Term.COLUMNS, " can only choose the weight and the radius, or say z=none."
+            )
         )
     weight = {role: name for role, name in choice.assigned.items() if role == "weight"}
     return ColumnChoice(weight), choice.axes

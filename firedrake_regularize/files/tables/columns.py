@@ -152,11 +152,11 @@ class Assignment:
         taken = [column.position for column in self.given.values() if column]
         return [i for i, role in enumerate(self.usual) if i not in taken and not is_coordinate(role)]
 
-    def weight(self) -> Column | None:
+    def weight(self, is_optional: bool = False) -> Column | None:
         """Give the column of weights, or None if every weight is 1.
 
         A column such as ``pumping`` is probably the weight, but its sign is not known, so it is an error until the user
-        decides. Any other unknown column of numbers gets a warning that it is not used.
+        decides. Any other unknown column of numbers gets a warning that it is not used, unless one ``is_optional``.
         """
         if "weight" in self.given or "total" in self.given:
             return self.given.get("weight")
@@ -182,7 +182,7 @@ class Assignment:
                 )
             )
         unknown = [i for i in spare if not self.names[i] or not harmless(self.names[i])]
-        if unknown:
+        if unknown and not is_optional:
             unused = listed([self.names[i] or f"column {i + 1}" for i in unknown])
             warn(
                 Message(

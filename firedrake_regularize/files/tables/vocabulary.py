@@ -8,8 +8,15 @@ STARTS = ("x0", "y0", "z0")
 ENDS = ("x1", "y1", "z1")
 SURVEY = ("md", "inclination", "azimuth")
 WELLHEAD = ("wellhead_x", "wellhead_y", "wellhead_z")
+#: What a site may have besides its place, with the usual names. Only `read_exchanges` looks for those.
+SITE_ROLES = {
+    "radius": {"radius", "radii", "rw", "wellradius"},
+    "level": {"level", "head", "stage", "waterlevel"},
+    "conductance": {"conductance"},
+    "floor": {"floor", "rbot", "bedbottom", "riverbottom"},
+}
 # The numbered coordinates go on, with x2, y2 and z2, for a row of more than two vertices.
-ROLES = (*AXES, *STARTS, *ENDS, "weight", "total", "id", *SURVEY, *WELLHEAD, "geometry")
+ROLES = (*AXES, *STARTS, *ENDS, "weight", "total", "id", *SURVEY, *WELLHEAD, "geometry", *SITE_ROLES)
 
 #: The size of each unit that `length_unit` knows.
 METRES = {"m": 1.0, "ft": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001}
@@ -110,6 +117,11 @@ def points_down(name: str) -> bool:
 def is_coordinate(role: str | None) -> bool:
     """Tell whether a role is x, y or z, with or without the number of a vertex."""
     return role is not None and re.fullmatch(r"[xyz]\d*", role) is not None
+
+
+def site_role(name: str) -> str | None:
+    """Give the one of `SITE_ROLES` that a name usually stands for, if any."""
+    return next((role for role, names in SITE_ROLES.items() if "".join(words(name)) in names), None)
 
 
 def is_position(role: str | None) -> bool:

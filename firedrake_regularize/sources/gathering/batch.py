@@ -15,7 +15,7 @@ from ..concentrated import Concentrated, concentrated_parts
 from ..current import CurrentSource
 from ..dipole import DipoleSource
 from ..line import LineSource
-from ..loading.pieces import Cut
+from ..places import places_of
 from ..point import PointSource
 from ..ring import RingSource
 from ..surface import SurfaceSource
@@ -29,6 +29,8 @@ def is_plain(part: Source) -> TypeGuard[Concentrated]:
     """Tell whether a source is no more than a table of places and strengths. A subclass might be more."""
     kinds = PointSource, DipoleSource, LineSource, CurrentSource, SurfaceSource, RingSource
     if not isinstance(part, Concentrated) or type(part) not in kinds:
+        return False
+    if isinstance(part, LineSource) and part.radii is not None:
         return False
     return isinstance(part._density, Values) and part._corners.shape[0] > 0
 
@@ -109,10 +111,6 @@ class Batch:
         strengths[:, component] = 1
         return model._with_table(self._places, strengths.reshape(-1, *self._shape))
 
-    def _places_of_items(self, cut: Cut, items: np.ndarray) -> np.ndarray:
-        """Give the place of each of some items. A ring is one place of many arcs."""
-        return items // (len(cut.missing) // len(self._places))
-
     def terms(self, units: np.ndarray, strengths: np.ndarray) -> list[tuple[float, Source]]:
         """Give the terms of the `Combination` that has the given strength for each of some units."""
         places, rows = np.unique(units // self._width, return_inverse=True)
@@ -131,11 +129,11 @@ class Batch:
             cut = first.cut(pairing.cells)
         suspects = self._sources
         if cut.missing.any() and not first._clip:
-            suspects = suspects[np.isin(self._place_of, self._places_of_items(cut, np.flatnonzero(cut.missing)))]
+            suspects = suspects[np.isin(self._place_of, places_of(first, np.flatnonzero(cut.missing)))]
         with self._blame.among(suspects, alone):
             entries = [first._entries(pairing), *(self._units(first, i)._entries(pairing) for i in self._further)]
         nodes, values = map(np.concatenate, zip(*entries, strict=True))
-        places = self._places_of_items(cut, cut.items).repeat(pairing.nodes_per_cell)
+        places = places_of(first, cut.items).repeat(pairing.nodes_per_cell)
         units = np.add.outer([0, *self._further], places * self._width).ravel()
         return pairing.sparse_loads(pairing.matrix((nodes, values), units, shares.shape[0]) @ shares)
 
@@ -144,7 +142,7 @@ class Batch:
         first = self._first_units
         with self._blame.among(self._sources, lambda source: [p.pieces(cells) for _, p in concentrated_parts(source)]):
             cut = first.cut(cells)
-            pieces = Pieces(self._places_of_items(cut, cut.items), *first.pieces(cells))
+            pieces = Pieces(places_of(first, cut.items), *first.pieces(cells))
         is_dipole = np.full(len(self._places), isinstance(first, DipoleSource))
         differentiating = self._members.sources[is_dipole[self._members.places]]
         yield Support({pieces.corners.shape[1] - 1: pieces}, self._members, is_dipole, differentiating)

@@ -45,7 +45,7 @@ def segment_spans(cells: Tiling, segments: np.ndarray) -> tuple[np.ndarray, ...]
     """
     lengths = measures(segments)
     real = np.flatnonzero(lengths > 0)
-    normals = _normals((segments[real, 1] - segments[real, 0]) / lengths[real, None])
+    normals = normals_of((segments[real, 1] - segments[real, 0]) / lengths[real, None])
     batches = []
     for which, near in cells.tree.candidates(segments[real], SLACK * cells.extent + 4 * cells.rounding, normals):
         heights = cells.heights(near)
@@ -91,10 +91,10 @@ def _gaps(short: np.ndarray, items: np.ndarray, enter: np.ndarray, leave: np.nda
     return items[by_start][real], gaps[real]
 
 
-def _normals(tangents: np.ndarray) -> np.ndarray | None:
-    """Give unit vectors ``[segment, normal, i]`` that are perpendicular to unit tangents, or None in 1D."""
+def normals_of(tangents: np.ndarray) -> np.ndarray:
+    """Give unit vectors ``[segment, normal, i]`` that are perpendicular to unit tangents. In 1D there are none."""
     if tangents.shape[1] == 1:
-        return None
+        return np.empty((len(tangents), 0, 1))
     if tangents.shape[1] == 2:
         return (tangents[:, ::-1] * [1, -1])[:, None]
     first = np.cross(tangents, np.eye(3)[np.abs(tangents).argmin(axis=1)])

@@ -1,0 +1,89 @@
+"""Reading a problem's conductivity off its form, as a polynomial on each cell.
+
+An array of conductivities is ``[cell, node, i, j]``. It has one node if they are constant on each cell or only their
+means are asked for, and otherwise has the nodes of a discontinuous Lagrange element.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from ufl.algorithms import expand_derivatives
+
+from ...cells.basis import basis_of
+from ...cells.cells import cell_nodes, cells_of
+from ..forms import Field, fields, pairing_part
+from .coefficients import read_terms
+
+
+def diffusing(problem: fd.NonlinearVariationalProblem, field: int) -> Iterator[Field]:
+    """List the fields whose equation may hold a field's conductivity: itself, and in a mixed method its flux."""
+    yield fields(problem)[field]
+    yield from [part for part in fields(problem) if part.space.ufl_element().sobolev_space == ufl.HDiv][:1]
+
+
+def conductivities(field: Field, degree: int = 0) -> np.ndarray:
+    """Project the symmetric part of a field's conductivity onto polynomials of at most some degree. Collective.
+
+    The conductivity is the matrix K in the term K grad(u) . grad(v). For a flux, it is the matrix in K u . v instead.
+    """
+    mesh = field.space.mesh()
+    dim, form = mesh.geometric_dimension, _in_cells(field.jacobian())
+    tensors = np.zeros((len(cells_of(mesh)), 1, dim, dim))
+    if form.empty() or len(field.space.value_shape) > 1:
+        return tensors
+    if not field.space.value_shape and (read := _constant_terms(form)) is not None:  # Then nothing need be compiled.
+        for i, j in np.ndindex(dim, dim):
+            tensors[:, 0, i, j] = sum(terms.get((1 + i, 1 + j), 0) for terms in read)
+    else:
+        first, second = (fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)) for _ in range(2))
+
+        def units() -> Iterator[None]:
+            for i, j in np.ndindex(dim, dim):
+                first.dat.data_wo[:], second.dat.data_wo[:] = np.eye(dim)[[i, j]]
+                yield None
+
+        entries = _projections(mesh, pairing_part(form, first, second), degree, units())
+        tensors = np.moveaxis(entries, 0, -1).reshape(*entries.shape[1:], dim, dim)
+    return np.nan_to_num(tensors + tensors.swapaxes(2, 3), posinf=0, neginf=0) / 2
+
+
+def depends_on_solution(field: Field) -> bool:
+    """Tell whether a field's conductivity holds the solution."""
+    form, direction = _in_cells(field.jacobian()), ufl.as_vector([1] * field.space.mesh().geometric_dimension)
+    return not form.empty() and field.problem.u_restrict in pairing_part(form, direction, direction).coefficients()
+
+
+def factors(mesh: fd.MeshGeometry, form: ufl.Form, test: Any, trial: Any, degree: int) -> np.ndarray:
+    """Project the scalar coefficient that `pairing_part` selects from a bilinear form, as ``[cell, node]``."""
+    form = _in_cells(form)
+    if form.empty():
+        return np.zeros((len(cells_of(mesh)), 1))
+    if not any(item.ufl_shape for item in (test, trial, *form.arguments())) and (read := _constant_terms(form)):
+        return np.zeros((len(cells_of(mesh)), 1)) + np.reshape(sum(terms.get((0, 0), 0) for terms in read), (-1, 1))
+    return _projections(mesh, pairing_part(form, test, trial), degree, [None])[0]
+
+
+def _in_cells(form: ufl.Form) -> ufl.Form:
+    return ufl.Form(form.integrals_by_type("cell"))
+
+
+def _constant_terms(form: ufl.Form) -> list[dict[tuple[int, int], Any]] | None:
+    """Give the terms of each integral of a bilinear form, if they are constant on each cell and act in all cells."""
+    v, u = form.arguments()
+    read = [read_terms(part, v, u, u, ()) if part.subdomain_id() == "everywhere" else None for part in form.integrals()]
+    return None if None in read else [terms or {} for terms in read]
+
+
+def _projections(mesh: fd.MeshGeometry, form: ufl.Form, degree: int, cases: Iterable[None]) -> np.ndarray:
+    """Give the L^2 projection ``[case, cell, node]`` of a form's integrand, as it is at each step through the cases."""
+    space, volumes = fd.FunctionSpace(mesh, "DG", degree), cells_of(mesh).volumes
+    integrals = expand_derivatives(form).integrals() if form.integrals() else ()
+    tested = ufl.Form([part.reconstruct(part.integrand() * fd.TestFunction(space)) for part in integrals])
+    load = fd.Cofunction(space.dual())
+    assemble = get_assembler(tested).assemble if integrals else lambda tensor: tensor
+    moments = np.array([assemble(tensor=load).dat.data_ro[cell_nodes(space)] for _ in cases])
+    return moments @ np.linalg.inv(basis_of(space).mass(basis_of(space))) / volumes[:, None]

@@ -1,0 +1,109 @@
+"""How wrong the mean of u on a wall may be, if it is read through a shell or on cells that are too large.
+
+All results are errors of that mean, with one number for each panel.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from ..cells.search import BoxTree
+from ..estimators.source_error import RESOLVED
+from ..parallel import reduce
+from ..sources.places import Filaments
+from .placing import Placed
+from .reading import Reading
+from .shells import Shells
+
+#: A second shell has this fraction of the radius. If the field between them is as assumed, both give the same mean.
+INNER = 0.7
+#: Up to this fraction of the mean size of e on a shell, a mismatch may be the enriched solution's own error.
+NOISE = 0.3
+#: So may any mismatch, unless the shell's radius is at least this multiple of the width of the cells.
+WIDE = 1.0
+#: Conductivities count as uneven if their logarithms differ by more than this.
+UNEVEN = 0.05
+
+
+class ShellErrors:
+    """The errors of a `Reading` on the enriched space. ``is_cut`` flags the cells in which a coefficient jumps."""
+
+    def __init__(self, reading: Reading, known: Filaments, of_known: np.ndarray, is_cut: np.ndarray) -> None:
+        self._reading, self._known, self._of_known, self._is_cut = reading, known, of_known, is_cut
+        self._placed, self._shells, self._cells = reading.placed, reading.shells, reading.placed.cells
+
+    @cached_property
+    def _near(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._shells.near(BoxTree.around(self._cells.corners(), np.zeros(len(self._cells))), 1.0)
+
+    @cached_property
+    def shares(self) -> csr_array:
+        """Fractions ``[panel, owned cell]`` that share an error among the cells of a shell, by volume. Collective."""
+        panel, cell = self._near
+        shares = csr_array((self._cells.volumes[cell], (panel, cell)), shape=self._placed.shares.shape)
+        return csr_array(diags_array(1 / reduce(self._cells.comm, shares.sum(axis=1)).clip(min=1e-300)) @ shares)
+
+    def of(self, u: np.ndarray, e: np.ndarray, flows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Give three errors, for the solution, its correction and the flows. Collective.
+
+        The first falls with the shell's radius. The second has a sign, and may be just the error of the shell's cells.
+        The third falls with the size of the cells on the wall.
+        """
+        outer, placed, radii = self._reading, self._placed, self._shells.radii
+        inner = Reading(placed, self._shells, outer.space, outer.field, INNER)
+        mismatches = inner(u + e, flows) + inner.of_known(self._known) - outer(u + e, flows) - self._of_known
+        is_credible = np.abs(mismatches) > NOISE * reduce(self._cells.comm, abs(inner.of_field) @ np.abs(e))
+        is_credible &= radii >= WIDE * placed.widths
+        is_uneven, hidden = self._unevenness()
+        # A wrong conductivity makes the same mismatch at all scales down to the wall. So do cells that are too
+        # large, at all scales up to their own. Any other fault falls with the radius.
+        ratios = (
+            is_uneven * radii / placed.panels.radii.clip(min=1e-100),
+            (placed.widths / radii.clip(min=1e-100)) ** 2 / 4,
+        )
+        scales = np.log(np.max(ratios, axis=0).clip(min=1)) / np.log(1 / INNER)
+        errors = mismatches * np.maximum(1 / (1 - INNER), scales) * (radii > 0)
+        free = np.abs(outer.of_flows @ flows + self._of_known)
+        doubts = np.maximum(placed.doubts, reduce(self._cells.comm, placed.shares @ (1.0 * self._is_cut)))
+        return np.abs(errors) * is_credible + hidden * free, errors * ~is_credible, doubts * free
+
+    def _unevenness(self) -> tuple[np.ndarray, np.ndarray]:
+        """Tell whether K varies within each shell, and give the variation inside that the two shells cannot see."""
+        placed, cells = self._placed, self._cells
+        if placed.medium.is_uniform and not reduce(cells.comm, [self._is_cut.sum()])[0]:
+            return np.zeros(len(placed.panels), dtype=bool), np.zeros(len(placed.panels))
+        panel, cell = self._near
+        offsets = (cells.corners(cell) - placed.panels.centres[panel, None]) @ placed.frames[panel]
+        is_inner = np.linalg.norm(offsets, axis=2).max(axis=1) < INNER * self._shells.radii[panel]
+        levels = np.linalg.slogdet(placed.medium.means(cell))[1] / cells.dim - np.log(placed.conductivities[panel])
+
+        def most(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+            found = np.zeros(len(placed.panels))
+            np.maximum.at(found, panel[chosen], values[chosen].clip(max=10))
+            return np.max(cells.comm.allgather(found), axis=0)
+
+        (above, outer_above), (below, outer_below) = (
+            [most(v, c) for c in (is_inner, ~is_inner)] for v in (levels, -levels)
+        )
+        hidden = np.expm1(np.maximum(above - outer_above, below - outer_below).clip(min=0))
+        is_uneven = np.max([above, outer_above, below, outer_below], axis=0) > UNEVEN
+        return is_uneven, np.maximum(hidden, most(1.0 * self._is_cut[cell], is_inner))
+
+
+def unseen(placed: Placed, shells: Shells, known: Filaments, flows: np.ndarray, reach: float = RESOLVED) -> np.ndarray:
+    """Give the part of the free field on walls without a shell that lies within ``reach`` cell widths. Collective."""
+    radii = reach * placed.widths * (placed.is_thin & (shells.radii == 0) & (placed.sizes > 0))
+    if not radii.any():
+        return np.zeros(len(radii))
+    reading = Reading(placed, Shells(placed, radii, bounded=False), None, 0)
+    panels, count = placed.panels, len(flows)
+    # A wall that is not whole has no free field in a `Reading`. It has about that of an endless one.
+    own = np.pad(flows * ~placed.is_whole[:count], (0, len(radii) - count)) / (
+        placed.conductivities * placed.sizes.clip(min=1e-300)
+    )
+    own *= np.log(
+        (np.minimum(radii, np.where(panels.dims, placed.lengths, np.inf)) / panels.radii.clip(min=1e-300)).clip(min=1)
+    ) / (2 * np.pi)
+    # At a closed boundary, the field is twice the free one.
+    return 2 * np.abs(reading.of_flows @ flows + reading.of_known(known) + own)

@@ -1,0 +1,117 @@
+"""Read the sites of exchanges and what is given for them as plain arrays, without loading Firedrake."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..messages import Message, Term
+from .access import FilePath
+from .formats.swc import tree_segments
+from .grid import Grid
+from .networks import grid_simplices
+from .places import name_column
+from .simplices import figures_of, read_contents
+from .systems import System
+from .tables.choice import ColumnChoice, Columns, parse_choice
+from .tables.columns import Assignment, Column
+from .tables.figures import Figures, check_units, values
+from .tables.table import Table
+from .tables.vocabulary import SITE_ROLES, site_role
+
+
+class SiteArrays(NamedTuple):
+    """Points (n, 1, d), segments (n, 2, d) or triangles (n, 3, 3), with what a file says of them.
+
+    Attributes
+    ----------
+    corners
+        Their corners.
+    owners, names
+        The figure that each is part of, such as a well or a river, and the name of each figure or an empty string.
+    data
+        The radius, the level, the conductance, the floor and its figure's flow for each, as far as the file has them.
+        An empty cell is NaN.
+    system
+        The coordinate system, if the file declares one.
+    """
+
+    corners: np.ndarray
+    owners: np.ndarray
+    names: list[str]
+    data: dict[str, np.ndarray]
+    system: System | None = None
+
+
+def read_sites(
+    path: FilePath, dimension: int, columns: Columns = None, part: str | int | None = None, decimal: str | None = None
+) -> SiteArrays:
+    """Read points (dimension 0), segments (1) or triangles (2). The other arguments are those of `read_exchanges`."""
+    choice = parse_choice(columns)
+    contents = read_contents(path, dimension, choice, part, decimal)
+    if isinstance(contents, Grid):
+        return _of_grid(contents, dimension, choice, part)
+    if isinstance(contents, Table) and contents.path.suffix.lower() == ".swc":
+        corners, _, radii = tree_segments(contents, choice)
+        is_flat = corners.shape[2] < 3
+        return SiteArrays(corners, np.zeros(len(corners), dtype=int), [""], {} if is_flat else {"radius": radii})
+    table, roles, figures, system = figures_of(contents, dimension, choice)
+    found = {role: column for role in SITE_ROLES if (column := _site_column(roles, role))}
+    check_units(table, [*figures.used.values(), *(found[role] for role in found if role != "conductance")])
+    if flow := _flow_column(roles, dimension):
+        found["flow"] = flow
+    names = name_column(table, roles)
+    roles.report({**dict(list(figures.used.items())[:9]), **found, "id": names})
+    first, owners = np.unique(figures.owners, return_index=True, return_inverse=True)[1:]
+    if dimension == 0:
+        first = owners = np.arange(len(owners))
+    texts = table.names_in(names.position) if names else [""] * len(table.rows)
+    data = {role: _on_simplices(table, figures, role, column, first[owners]) for role, column in found.items()}
+    return SiteArrays(figures.corners, owners, [texts[row] for row in figures.rows[first, 0]], data, system)
+
+
+def _site_column(roles: Assignment, role: str) -> Column | None:
+    """Give the column that the user chose for a role, or else the one with its usual name, and mark it as taken."""
+    if role not in roles.given:
+        roles.usual = [
+            role if i in roles.spare() and site_role(name) == role else usual
+            for i, (name, usual) in enumerate(zip(roles.names, roles.usual, strict=True))
+        ]
+        roles.given[role] = roles.column(role)
+    return roles.given[role]
+
+
+def _flow_column(roles: Assignment, dimension: int) -> Column | None:
+    """Give the column of the flows: the weight of a point, or the total of a line or a polygon."""
+    weight, total = roles.weight(is_optional=True), roles.given.get("total")
+    if dimension and weight:
+        fault = f"{roles.place}: a site has a flow as a whole, and no weight for each unit of its size. Set "
+        advice = f" to total={roles.spelling(weight.position)} if that is its flow, and otherwise to total=none."
+        raise ValueError(Message(fault, Term.COLUMNS, advice))
+    return total or weight
+
+
+def _on_simplices(table: Table, figures: Figures, role: str, column: Column, first: np.ndarray) -> np.ndarray:
+    """Give the mean of a column over the rows of each simplex. ``first`` is the first simplex of each one's figure."""
+    numbers = values(table, column, gaps=True)[figures.rows]
+    leading = numbers[first, :1]
+    for row in figures.rows[np.isnan(numbers) != np.isnan(leading)][:1]:
+        raise ValueError(f"{table.place(row)}: the {role} must be given on all the rows of a site, or on none.")
+    for row in figures.rows[(numbers != leading) & ~np.isnan(numbers) & (role == "flow")][:1]:
+        raise ValueError(f"{table.place(row)}: the flow differs from that on the site's earlier rows.")
+    return leading[:, 0] if role == "flow" else numbers.mean(axis=1)
+
+
+def _of_grid(grid: Grid, dimension: int, choice: ColumnChoice, part: str | int | None) -> SiteArrays:
+    """Make one site of each point of a grid, or of all its lines or surfaces."""
+    usual = {role: array.name for array in grid.arrays if (role := site_role(array.name))}
+    wanted = usual | {role: name for role, name in choice.assigned.items() if role in SITE_ROLES}
+    if choice.assigned.get("weight") is not None or choice.sequence:
+        raise ValueError(f"{grid.path}: in this format the arrays give only the {', '.join(SITE_ROLES)} of a site.")
+    corners = grid_simplices(grid, dimension, choice.with_weight(None), part, role=None)[0]
+    data = {
+        role: grid_simplices(grid, dimension, choice.with_weight(name), part, role)[1]
+        for role, name in wanted.items()
+        if name is not None
+    }
+    owners = np.arange(len(corners)) * (dimension == 0)
+    return SiteArrays(corners, owners, [""] * (owners.max(initial=0) + 1), data)
