@@ -25,7 +25,7 @@ from .reading import Reading
 from .users import UsersProblem
 
 #: Up to about this many unknowns in 1D, 2D and 3D, the system is factorized even if the user's solver iterates.
-DIRECT_UP_TO = (np.inf, 300_000, 30_000)
+DIRECT_UP_TO = (np.inf, 100_000, 10_000)
 #: The relative tolerance of the iteration, which stands in for a factorization.
 RTOL = 1e-11
 #: The set of panels that are cut off must settle within this many solves.
@@ -76,7 +76,8 @@ class Coupled:
         self._spread = regularized(reading.placed.exchanging_loads, users.f.function_space())
         self._is_cut_off, self._unknowns = panels.is_cut_off[: panels.exchanging], np.empty(0)
         self._last: tuple[PETSc.Mat, Border, Bordered] | None = None
-        self._iterates = users.iterates and users.space.dim() > DIRECT_UP_TO[reading.placed.cells.dim - 1]
+        self._is_large = users.iterates and users.space.dim() > DIRECT_UP_TO[reading.placed.cells.dim - 1]
+        self._has_given_up = False
 
     def solve(self, known: Filaments) -> Answer:
         """Solve, with f holding the known sources. It then holds the exchanges too, and the problem its solution."""
@@ -173,17 +174,17 @@ class Coupled:
         if self._last is None or self._last[0] is not matrix or anywhere(self._comm, _differ(border, self._last[1])):
             self.destroy()
             self._last = matrix, border, Bordered(matrix, border)
-        return self._last[2].operator, partial(self._solve, self._last[2])
+        return self._last[2].operator, partial(self._solve, self._last[2], self._is_large or border.is_heavy)
 
-    def _solve(self, system: Bordered, load: np.ndarray) -> np.ndarray:
-        if self._iterates:
+    def _solve(self, system: Bordered, iterates: bool, load: np.ndarray) -> np.ndarray:
+        if iterates and not self._has_given_up:
             try:
                 if (preconditioner := self.preconditioner(transpose=False)) is not None:
                     return system.iterate(load, RTOL, Borrowed(preconditioner))
             except (ConvergenceError, PETSc.Error) as error:
                 if isinstance(error.__cause__, KeyboardInterrupt):
                     raise
-            self._iterates = False
+            self._has_given_up = True
         with suppress(ValueError):
             return system.solve_directly(load[None])[0]
         raise ValueError(SINGULAR)

@@ -14,13 +14,13 @@ from ..estimators.protocol import Solved
 from ..sources.base import Source
 from ..sources.dipole import has_dipoles
 from ..sources.exchange import Exchange
-from ..sources.places import check_parts, filaments_of
+from ..sources.places import Filaments, check_parts, filaments_of
 from .checks import check_held, check_names
 from .coupled import Answer, Coupled
 from .equations import Equations, PanelLaw
 from .errors import Changes, ExchangeErrors, Setting
 from .goals import PanelGoals
-from .layout import first_layout, layout
+from .layout import cleared, first_layout, layout
 from .medium import Medium
 from .network import Junctions
 from .profiles import ExchangeProfile, Terminal
@@ -68,17 +68,21 @@ class Coupling:
         self._changes: Changes | None = None
         self._coupled: Coupled | None = None
 
-    def _reading(self, problem: fd.NonlinearVariationalProblem, medium: Medium) -> Reading:
+    def _reading(self, problem: fd.NonlinearVariationalProblem, medium: Medium, known: Filaments) -> Reading:
         if self._changes is None:
             check_parts(self.sites.parts, medium.cells)
             placed, shells = first_layout(self.sites, medium, not has_dipoles(self._known))
+            is_new = shells.radii > 0
         else:
             placed, shells = layout(self._changes.made(), medium)
+            is_new = np.isin(placed.panels.items, self._changes.panels.items[self._changes.shrinks > 0])
+        placed, shells = cleared(placed, shells, known, is_new)
         return Reading(placed, shells, problem.u.function_space(), self._field)
 
     def solve(self, solver: fd.NonlinearVariationalSolver, f: fd.Function) -> SolvedWithSites:
         """Solve a problem in which f holds the known source. The same solver may be given again, with other data."""
         coupled, medium = self._coupled, Medium(solver._problem, f, self._field)
+        known = filaments_of(self._known, medium.cells)
         if self._changes is None or (coupled is not None and coupled.users.solver is solver):
             check_held(self.sites, medium)
         if (
@@ -87,9 +91,8 @@ class Coupling:
             or not medium.is_same_as(coupled.reading.placed.medium)
         ):
             self.destroy()
-            coupled = Coupled(UsersProblem(solver, f), self._reading(solver._problem, medium), self._junctions)
+            coupled = Coupled(UsersProblem(solver, f), self._reading(solver._problem, medium, known), self._junctions)
         self._coupled, medium = coupled, coupled.reading.placed.medium
-        known = filaments_of(self._known, medium.cells)
         answer = coupled.solve(known)
         if not medium.is_linear:
             medium = Medium(solver._problem, f, self._field)
@@ -99,11 +102,8 @@ class Coupling:
     def read(self, solved: Solved) -> SolvedWithSites:
         """Add the probes to a problem that has no exchanges, and has been solved."""
         medium, u = Medium(solved.problem, solved.f_n, self._field), to_array(solved.problem.u)
-        reading, known, none = (
-            self._reading(solved.problem, medium),
-            filaments_of(self._known, medium.cells),
-            np.empty(0),
-        )
+        known, none = filaments_of(self._known, medium.cells), np.empty(0)
+        reading = self._reading(solved.problem, medium, known)
         equations = Equations(reading, PanelLaw(reading.placed, self._junctions), known, none, csr_array((0, len(u))))
         answer = Answer(equations, None, u, none, none.astype(bool), solved.start)
         setting = Setting(answer, None, self._junctions, medium, known, self._goals, self._no_changes(answer))

@@ -49,6 +49,8 @@ def _seen_from(ends: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _mean_along(lengths: np.ndarray, along: np.ndarray, across: np.ndarray, dim: int) -> np.ndarray:
+    if dim == 2 and (lengths < SHORT).all():
+        return np.log(across) / (-4 * np.pi)
     distances, is_point = np.sqrt(across), lengths < SHORT
     lengths = np.where(is_point, 1, lengths)
     if dim == 3:

@@ -8,18 +8,18 @@ import numpy as np
 from ..cells.search import kd_tree
 from ..sources.base import checked_load
 from ..sources.line import LineSource
-from ..sources.places import with_strengths
+from ..sources.places import Filaments, with_strengths
 from .equations import least_lengths
 from .medium import Medium
 from .panels import Panels
 from .placing import Placed
-from .shells import PAIRS, Shells
+from .shells import INNER, LEAST, PAIRS, Shells
 from .sites import Sites
 
 #: In 2D and in 3D, the first radius of a shell is this multiple of the width of the cells.
 FIRST_RADIUS = {1: 0.0, 2: 1.5, 3: 1.0}
 #: A shell is small enough to have at most about this many panels in range, or as many as the budget of pairs allows.
-NEIGHBOURS = 64
+NEIGHBOURS = 32
 #: A panel with a shell is at most this many of its radii long.
 LONGEST = 2
 #: A line with a wall starts with at least this many panels.
@@ -30,6 +30,8 @@ GRADES = 4
 STUB = 8
 #: A wall is broken where the logarithm of the conductivity jumps by more than this.
 JUMP = 0.1
+#: So many radii are tried between that of a shell and that of its inner one.
+STEPS = 5
 MOST_ROUNDS = 12
 
 
@@ -64,6 +66,21 @@ def layout(panels: Panels, medium: Medium, placed: Placed | None = None) -> tupl
         panels, placed = panels.halved(times.clip(max=np.where(shells.radii > 0, 1, 2)) * panels.dims)[0], None
     placed = Placed(panels, medium)
     return placed, Shells(placed, panels.shells * (placed.is_whole & placed.conducts))
+
+
+def cleared(placed: Placed, shells: Shells, known: Filaments, chosen: np.ndarray) -> tuple[Placed, Shells]:
+    """Shrink the shells of the ``chosen`` rings, where that takes their points further from all sources. Collective."""
+    if not (chosen := chosen & (placed.panels.dims == 0) & (shells.radii > 0)).any():
+        return placed, shells
+    # The ratio of these scales is a root of that of the two shells, so each serves for both.
+    scales = INNER ** (np.arange(5 * STEPS) / STEPS)
+    gaps = Shells(placed, shells.radii * chosen).gaps(placed.points_with(known), scales.tolist())
+    radii = scales[:-STEPS, None] * shells.radii
+    best = (np.minimum(gaps[:-STEPS], gaps[STEPS:]).clip(max=radii) * (radii >= LEAST * placed.panels.radii)).argmax(
+        axis=0
+    )
+    placed.panels = replace(placed.panels, shells=np.where(chosen, scales[best] * shells.radii, placed.panels.shells))
+    return placed, Shells(placed, np.where(chosen, placed.panels.shells, shells.radii))
 
 
 def _check_inside(placed: Placed) -> None:

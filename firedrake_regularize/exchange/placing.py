@@ -12,7 +12,7 @@ from ..sources.base import Source
 from ..sources.combination import Combination
 from ..sources.concentrated import Concentrated
 from ..sources.line import LineSource
-from ..sources.places import loads_by_place, places_of, with_strengths
+from ..sources.places import Filaments, loads_by_place, places_of, with_strengths
 from ..sources.point import PointSource
 from ..sources.ring import RingSource
 from ..sources.surface import SurfaceSource
@@ -81,6 +81,11 @@ class Placed:
     def is_thin(self) -> np.ndarray:
         """Whether each panel is a ring or has a wall, around which u is logarithmic."""
         return self.panels.radii > 0
+
+    def points_with(self, known: Filaments) -> np.ndarray:
+        """Give the centres of the panels that are rings, and of the known points and rings."""
+        is_point = (known.ends[:, 0] == known.ends[:, 1]).all(axis=1)
+        return np.concatenate([self.panels.centres[self.panels.dims == 0], known.ends[is_point, 0]])
 
     def loads(self, V: Space, chosen: np.ndarray) -> csr_array:
         """Give the loads ``[node, panel]`` of a unit flow from each of the flagged panels, the halo included."""

@@ -14,13 +14,12 @@ from ..parallel import reduce
 from ..sources.places import Filaments
 from .placing import Placed
 from .reading import Reading
-from .shells import Shells
+from .shells import INNER, Shells
 
-#: A second shell has this fraction of the radius. If the field between them is as assumed, both give the same mean.
-INNER = 0.7
 #: Up to this fraction of the mean size of e on a shell, a mismatch may be the enriched solution's own error.
 NOISE = 0.3
-#: So may any mismatch, unless the shell's radius is at least this multiple of the width of the cells.
+#: So may any mismatch, unless the shell's radius is at least this multiple of the width of the cells, and its points
+#: are half as far from all sources.
 WIDE = 1.0
 #: Conductivities count as uneven if their logarithms differ by more than this.
 UNEVEN = 0.05
@@ -54,7 +53,10 @@ class ShellErrors:
         inner = Reading(placed, self._shells, outer.space, outer.field, INNER)
         mismatches = inner(u + e, flows) + inner.of_known(self._known) - outer(u + e, flows) - self._of_known
         is_credible = np.abs(mismatches) > NOISE * reduce(self._cells.comm, abs(inner.of_field) @ np.abs(e))
-        is_credible &= radii >= WIDE * placed.widths
+        clear = radii
+        if self._cells.dim == 2:
+            clear = np.minimum(radii, 2 * self._shells.gaps(placed.points_with(self._known), (1, INNER)).min(axis=0))
+        is_credible &= clear >= WIDE * placed.widths
         is_uneven, hidden = self._unevenness()
         # A wrong conductivity makes the same mismatch at all scales down to the wall. So do cells that are too
         # large, at all scales up to their own. Any other fault falls with the radius.

@@ -12,6 +12,7 @@ exact only for the smooth part. Sources beyond a few radii of the shell belong t
 A shell that crosses a plane closed wall is folded back into the domain, and the sources get their mirror images.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -54,6 +55,8 @@ CLEARANCE = {2: 0.9, 3: 0.65}
 #: The free field is that of the sources within these multiples of the shell's radius: always the first, and up to the
 #: second as far as the budget of pairs allows.
 RANGE, PAIRS, LEAST_NEIGHBOURS = (2, 5), 100_000, 16
+#: A second shell has this fraction of the radius. If the field between them is as assumed, both give the same mean.
+INNER = 0.7
 #: A panel of a line is read at Gauss's two points.
 GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
@@ -130,6 +133,19 @@ class Shells:
         points = self._centres[:, None] + (local - 2 * beyond[..., None] * normals) @ np.linalg.inv(self._maps)
         shares = np.tile(weights / len(self._along), len(points))
         return points.reshape(-1, self._dim), shares, self._panel.repeat(len(weights))
+
+    def gaps(self, others: np.ndarray, scales: Sequence[float]) -> np.ndarray:
+        """Give the least distance ``[scale, panel]`` from the points of the scaled shells to some others, in the frame.
+
+        A point that is nearer to a source than the cells are wide reads the error that they make there.
+        """
+        found = np.full((len(scales), len(self.radii)), np.inf)
+        frame = self._placed.frames[self._panel].mean(axis=0)
+        tree = kd_tree(others @ frame)
+        for row, scale in zip(found, scales, strict=True):
+            points, _, panels = self.points(scale)
+            np.minimum.at(row, panels, tree.query(points @ frame)[0])
+        return found
 
     def near(self, tree: BoxTree, scale: float) -> tuple[np.ndarray, np.ndarray]:
         """Pair the panels with the cells of a tree whose boxes reach into their shells, if those were scaled."""

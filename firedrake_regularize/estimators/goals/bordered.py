@@ -36,9 +36,12 @@ FIELDSPLIT = {
     "fieldsplit_border_ksp_type": "preonly",
     "fieldsplit_border_pc_type": "lu",
     "fieldsplit_border_pc_factor_mat_solver_type": "mumps",
+    "fieldsplit_border_mat_mumps_icntl_7": 2,
     "fieldsplit_field_ksp_type": "preonly",
     "fieldsplit_field_pc_type": "none",
 }
+#: A border is heavy if Z has this many entries more than its approximation.
+HEAVY = 200_000
 #: GMRES is given up after this many steps.
 PATIENCE = 500
 
@@ -58,6 +61,11 @@ class Border(NamedTuple):
     C: csr_array
     Z: csr_array
     approximate_Z: csr_array
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether the border couples so many unknowns that a factorization would fill up, however small A is."""
+        return self.Z.nnz - self.approximate_Z.nnz > HEAVY
 
 
 def joined(comm: MPI.Comm, row: np.ndarray, further: np.ndarray) -> np.ndarray:
@@ -148,10 +156,10 @@ class Bordered:
         exact, approximate = (self._nest(matrix, *blocks[:2], corner) for corner in blocks[2:])
         ksp, options = PETSc.KSP().create(self._comm), OptionsManager(FIELDSPLIT, "regularize_exchange_")
         ksp.setOperators(exact, approximate)
-        ksp.pc.setType("fieldsplit")
+        # A split takes its prefix when it is named, so the options come first.
+        options.set_from_options(ksp)
         field, border = approximate.getNestISs()[0]
         ksp.pc.setFieldSplitIS(("border", border), ("field", field))
-        options.set_from_options(ksp)
         with options.inserted_options():
             ksp.setUp()
         inner = ksp.pc.getFieldSplitSubKSP()[1].pc

@@ -31,6 +31,7 @@ class BorderedSolvers(Solvers):
         self._further, self._comm = further, enriched.mesh.comm
         self._cycles: dict[bool, Cycle | None] = {}
         super().__init__(enriched, count, frame)
+        self._iterates |= further.border is not None and further.border.is_heavy and enriched.lift.matrix is not None
 
     def _users_solver_iterates(self) -> bool:
         return self._further.iterates and self._enriched.lift.matrix is not None
