@@ -71,7 +71,7 @@ def goal_channel() -> Rows:
     """The unknowns with which the channel's two receivers are within 0.01%, by the estimate and in truth."""
     yield "the disks as", "refinement", "by the estimate", "in truth, from then on", "true error at the end"
     for kind, goal in (("rings", goal_models.disk_by_rings), ("a form of degree 20", goal_models.disk_by_form)):
-        for name, marking in (("for the goals", {}), ("uniform", {"marking": fr.Maximum(0)})):
+        for name, marking in (("for the goals", {}), ("uniform", {"marking": fr.Maximum(0), "leaps": False})):
             case = goal_models.channel(fd.RectangleMesh(25, 5, 50, 10), list(map(goal, RECEIVERS)))
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*max_dofs")
