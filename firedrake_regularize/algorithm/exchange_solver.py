@@ -25,9 +25,9 @@ from .taping import read_by_solve
 class ExchangeSolver:
     """Solves a problem with exchanges on one mesh, again and again, as in a time loop.
 
-    Each solve reads the present values of all Constants and Functions: those of the problem, of the exchanges and of
-    the other sources. The factors of the matrix are kept for as long as it stays the same. No error is estimated, so
-    take a mesh from `regularize_then_solve`, or one that resolves how far a change spreads in one time step.
+    Each solve reads the present values of the problem's Constants and Functions, and of the Constants in the exchanges
+    and the other sources. The factors of the matrix are kept for as long as it stays the same. No error is estimated,
+    so take a mesh from `regularize_then_solve`, or one that resolves how far a change spreads in one time step.
 
     Parameters
     ----------

@@ -9,7 +9,7 @@ import firedrake as fd
 import ufl
 from pyadjoint import stop_annotating
 
-from ..cells.cells import cells_of
+from ..cells.cells import cells_of, peculiarity
 from ..cells.nodes import Nodes, shaped_space
 from ..diagnostics import warn
 from ..estimators.forms import dirichlet_boundary
@@ -102,6 +102,8 @@ class Model:
 
         This shows its spaces and its boundary conditions, and raises its errors before any time is spent.
         """
+        if has_exchanges and (fault := peculiarity(mesh)):
+            raise ValueError(f"This mesh {fault}. An Exchange needs straight intervals, triangles or tetrahedra.")
         cells, linears = cells_of(mesh), fd.FunctionSpace(mesh, "CG", 1)
         nodes = Nodes(linears)
         # In place of f_n we use the source's load, lumped to a piecewise constant. That has the source's total, which a

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..cells.search import BoxTree
 from ..cells.simplices import gaps
+from ..diagnostics import warn
 from ..sources.coordinates import format_point
 from .medium import Medium
 from .sites import Sites
@@ -16,6 +17,20 @@ def check_names(sites: Sites) -> None:
     for name, count in Counter(map(sites.name, range(len(sites.exchanges)))).items():
         if count > 1:
             raise ValueError(f"{count} exchanges are called {name!r}. Each needs a name of its own.")
+
+
+def warn_of_high_floors(sites: Sites) -> None:
+    """Warn of a bed whose floor is above its given level."""
+    items, centres = np.arange(len(sites.owners)), sites.corners.mean(axis=1)
+    floors, levels = (sites.sample(key, items, centres, np.nan) for key in ("floor", "level"))
+    has_bed = np.array(["conductance" in exchange.law.by_piece for exchange in sites.exchanges])
+    for item in [
+        item for item in np.flatnonzero(floors > levels + 1e-9 * np.abs(levels)) if has_bed[sites.owners[item]]
+    ][:1]:
+        warn(
+            f"{sites.subject(sites.owners[item])} has a floor above its level, so it takes water even where u is below "
+            "both. Are the two swapped, or measured from different heights? For a dry bed, make them equal."
+        )
 
 
 def check_held(sites: Sites, medium: Medium) -> None:
@@ -70,15 +85,19 @@ def _check_apart(sites: Sites, items: np.ndarray, slack: float) -> None:
     low, high = levels.min(axis=0), levels.max(axis=0)
     overlap = np.minimum(high[first], high[second]) - np.maximum(low[first], low[second])
     agree = (overlap >= -1e-9 * np.abs(high[first])) | (np.isnan(overlap) & (owners[first] == owners[second]))
-    if len(wrong := np.flatnonzero(~agree)):
+    ordered = np.sort(corners[:, :2], axis=1) if corners.shape[2] < 3 or dims.max() < 2 else np.sort(corners, axis=1)
+    are_same = (np.abs(ordered[first] - ordered[second]).max(axis=(1, 2)) <= slack) & (radii[first] == radii[second])
+    are_same &= gaps(0.7 * corners[first, :1] + 0.3 * corners[first, 1:2], corners[second]) <= slack
+    if len(wrong := np.flatnonzero(~agree | are_same)):
         one, other = first[wrong[0]], second[wrong[0]]
         who = "another of its own pieces" if owners[one] == owners[other] else repr(sites.name(owners[other]))
-        why = (
-            "each holds u at its own level"
-            if np.isnan(overlap[wrong[0]])
-            else f"they hold u at {low[one]:g} and at {low[other]:g}"
-        )
+        along = corners[one, 0] + np.linspace(0, 1, 1001)[:, None, None] * (corners[one, 1] - corners[one, 0])
+        where = format_point(along[gaps(along, corners[[other] * len(along)]).argmin(), 0])
+        if agree[wrong[0]]:
+            raise ValueError(f"{sites.subject(owners[one])} coincides with {who} at {where}. Leave out one of the two.")
+        why = f"they hold u at {low[one]:g} and at {low[other]:g}"
+        why = "each holds u at its own level" if np.isnan(overlap[wrong[0]]) else why
         raise ValueError(
-            f"{sites.subject(owners[one])} touches {who} near {format_point(corners[one].mean(axis=0))}, and {why}. "
+            f"{sites.subject(owners[one])} touches {who} near {where}, and {why}. "
             "These contradict each other. Move them apart, or give one of them a conductance."
         )

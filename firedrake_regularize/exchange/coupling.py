@@ -15,7 +15,7 @@ from ..sources.base import Source
 from ..sources.dipole import has_dipoles
 from ..sources.exchange import Exchange
 from ..sources.places import Filaments, check_parts, filaments_of
-from .checks import check_held, check_names
+from .checks import check_held, check_names, warn_of_high_floors
 from .coupled import Answer, Coupled
 from .equations import Equations, PanelLaw
 from .errors import Changes, ExchangeErrors, Setting
@@ -85,6 +85,7 @@ class Coupling:
         known = filaments_of(self._known, medium.cells)
         if self._changes is None or (coupled is not None and coupled.users.solver is solver):
             check_held(self.sites, medium)
+            warn_of_high_floors(self.sites)
         if (
             coupled is None
             or coupled.users.solver is not solver

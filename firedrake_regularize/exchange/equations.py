@@ -21,6 +21,7 @@ from ..sources.places import Filaments
 from .network import Junctions, Network
 from .placing import Placed
 from .reading import Reading
+from .sampling import sampled
 
 #: Cells of the width h resist the flow from a line or a surface by about this multiple of h / K, for each unit of size.
 OWN_RESISTANCE = 0.1
@@ -49,6 +50,8 @@ class PanelLaw:
         Each panel's g and 1 / g. Either is zero where it would be infinite.
     is_shut, is_held
         Whether g is zero, and whether it is infinite.
+    doubts
+        The errors that the means of the "level" and the "floor" may have, and the relative one of the "conductance".
     own
         The resistance that the cells have for each panel.
     """
@@ -56,10 +59,11 @@ class PanelLaw:
     def __init__(self, placed: Placed, junctions: Junctions) -> None:
         panels, count = placed.panels, placed.panels.exchanging
         self.network = Network(junctions, panels)
-        self.levels, self.floors, densities = (
-            panels.sites.sample(key, panels.items[:count], panels.centres[:count], default)
-            for key, default in (("level", 0.0), ("floor", -np.inf), ("conductance", np.inf))
-        )
+        defaults = {"level": 0.0, "floor": -np.inf, "conductance": np.inf}
+        means, doubts = zip(*(sampled(panels, key, default) for key, default in defaults.items()), strict=True)
+        self.levels, self.floors, densities = (values[:count] for values in means)
+        self.doubts = {key: values[:count] for key, values in zip(defaults, doubts, strict=True)}
+        self.doubts["conductance"] /= np.where(densities > 0, densities, 1)
         sizes = placed.sizes[:count]
         self.is_shut = (densities == 0) | (sizes == 0)
         self.is_held = np.isinf(densities) & ~self.is_shut

@@ -2,7 +2,7 @@
 
 The enriched problem has each panel halved. Its adjoint y of a panel's equation says how a goal answers an error there,
 and y times the residual of the halves is the error of taking the strength to be even on the panel. To that are added
-the errors of reading u on a wall, of the added resistance, and of panels that may be on the wrong side of their floor.
+the errors of reading u on a wall, of the added resistance, and of the panels' laws.
 
 The panels that have shells are halved, and their shells shrunk, by `plan`. The others follow the size of the cells, so
 their errors are given to the cells.
@@ -10,10 +10,11 @@ their errors are given to the cells.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import csr_array, hstack
+from scipy.sparse import csr_array, diags_array, hstack
 
 from ..cells.nodes import sum_by
 from ..estimators.goals.bordered import Border
@@ -25,6 +26,7 @@ from ..estimators.goals.vectors import field_starts, to_array
 from ..parallel import reduce
 from ..sources.many import ManySources
 from ..sources.places import Filaments
+from . import law_errors
 from .coupled import Answer, Coupled
 from .entering import entering, regularized
 from .equations import Equations, PanelLaw
@@ -120,6 +122,15 @@ class ExchangeErrors:
             numbers, values[numbers], weights.means[numbers] @ self._reading.of_field, of_border[numbers]
         )
 
+    @cached_property
+    def _of_sampling(self) -> csr_array:
+        """The errors ``[goal, panel]`` of the means of the data that the goals hold themselves."""
+        weights, count = self._weights, len(self._placed.panels)
+        of_levels = abs(weights.levels) @ diags_array(
+            self._coarse.law.doubts["level"], shape=(self._coarse.count, count)
+        )
+        return csr_array(of_levels + weights.doubts @ diags_array(np.abs(self._means[0])))
+
     def _halve(self) -> None:
         """State the equations for the halves of the panels, and carry the unknowns over to them."""
         setting, coarse, placed, reading = self._setting, self._coarse, self._placed, self._reading
@@ -183,14 +194,11 @@ class ExchangeErrors:
         self._residual[:count] += ~self._is_cut_off * noise / fine.units
         self._means = self._reading(self._u + e, summed) + coarse.of_known, fine.means(self._u + e, better)
 
-        signs, has_floor = np.where(self._is_cut_off, -1, 1), np.isfinite(fine.law.floors) & ~fine.law.is_shut
-        before, after = (
-            np.where(has_floor, fine.margins(*at), 0) for at in ((self._u, self._unknowns), (self._u + e, better))
-        )
-        self._misplaced = (signs * after + np.abs(after - before)).clip(min=0) / fine.units
+        self._of_laws = law_errors.of_floors(fine, (self._u, self._unknowns), (self._u + e, better), self._is_cut_off)
+        self._of_laws += law_errors.of_data(fine, self._unknowns, self._is_cut_off)
         rows = slice(*field_starts(enriched.space)[self._reading.field : self._reading.field + 2])
         self._pattern = np.zeros(len(cells))
-        if self._misplaced.any():
+        if self._of_laws[fine.reading.placed.panels.dims[:count] == 0].any():
             self._pattern = spread(self._comm, 1.0, to_cells(enriched.space[self._reading.field], (load * e)[rows]))
 
         self._of_shells: tuple[np.ndarray, ...] = tuple(np.zeros((3, len(placed.panels))))
@@ -214,8 +222,8 @@ class ExchangeErrors:
         answers[:, :count] += y[:, :count] * (~self._is_cut_off / fine.units)
         of_panels += np.abs((y[:, :count] * self._residual[:count]) @ of_exchanges) + np.abs(self._along_networks(y))
         of_panels *= (panels.dims > 0) / SEEN
-        misplaced = (np.abs(y[:, :count]) * self._misplaced) @ of_exchanges
-        of_panels += misplaced * (panels.dims > 0)
+        of_laws = (np.abs(y[:, :count]) * self._of_laws) @ of_exchanges
+        of_panels += (of_laws / SEEN + self._of_sampling[goals].toarray()) * (panels.dims > 0)
 
         sizes, (to_shrink, doubtful, on_walls) = np.abs(summed := answers @ sums), self._of_shells
         # The cells' errors cancel from shell to shell, and a fault of the shells themselves does not.
@@ -224,7 +232,7 @@ class ExchangeErrors:
         self._own, self._of_unseen = (of_panels * has_shell, sizes * to_shrink), (np.abs(answers) * self._unseen) @ sums
         added = np.abs(answers[:, :count] * (fine.added * flows)) @ of_exchanges
         of_cells = (of_panels * ~has_shell + added + self._of_unseen + sizes * on_walls) @ self._placed.shares
-        of_cells += in_shells @ self._shell_shares + np.outer(misplaced @ (panels.dims == 0), self._pattern)
+        of_cells += in_shells @ self._shell_shares + np.outer(of_laws @ (panels.dims == 0), self._pattern)
         return FurtherErrors(y @ self._residual, of_cells, np.sum(self._own, axis=(0, 2)))
 
     def _along_networks(self, y: np.ndarray) -> np.ndarray:

@@ -12,16 +12,21 @@ from ..sources.combination import parts_of, without
 from ..sources.exchange import Exchange, ExchangeGoal
 from ..sources.line import LineSource
 from .placing import Placed
+from .sampling import sampled
 
 FLOW, LEVEL, MEAN = range(3)
 
 
 class Weights(NamedTuple):
-    """The weights ``[goal, panel]`` of the panels' flows, of their levels and of the means of u on them."""
+    """The weights ``[goal, panel]`` of the panels' flows, of their levels and of the means of u on them.
+
+    ``doubts`` are the errors that the last may have.
+    """
 
     flows: csr_array
     levels: csr_array
     means: csr_array
+    doubts: csr_array
 
 
 def is_read_on_panels(part: Source) -> bool:
@@ -82,8 +87,10 @@ class PanelGoals:
             return csr_array(terms @ members @ diags_array(factors))
 
         totals = sum_by(panels.owners, placed.sizes, count).clip(min=1e-300)
+        densities, doubts = sampled(panels, "density", 0.0)
         return Weights(
             of_kind(FLOW, np.ones(len(panels)))[:, : panels.exchanging],
             of_kind(LEVEL, placed.sizes / totals[panels.owners])[:, : panels.exchanging],
-            of_kind(MEAN, placed.sizes * panels.sites.sample("density", panels.items, panels.centres, 0.0)),
+            of_kind(MEAN, placed.sizes * densities),
+            abs(of_kind(MEAN, placed.sizes * doubts)),
         )

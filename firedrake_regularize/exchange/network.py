@@ -9,13 +9,16 @@ from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 
 from ..cells.search import kd_tree
+from ..diagnostics import warn
 from ..sources.coordinates import fit_dimension, format_point
 from ..sources.values import Values
 from .panels import Panels
 from .sites import Sites
 
-#: Ends are joined, and a point names an end, if they are within these fractions of the network's extent.
-JOINED, NAMED = 1e-9, 1e-5
+#: A point names an end if it is within this fraction of the network's extent.
+NAMED = 1e-5
+#: Ends of separate parts of a network get a warning if they are within this fraction, or if their walls meet.
+NEARLY = 1e-4
 
 
 class Junctions:
@@ -52,8 +55,9 @@ class Junctions:
     def _join(self, sites: Sites, owner: int, rows: slice) -> None:
         ends = sites.corners[rows, :2].reshape(-1, sites.corners.shape[2])
         extent, tree = np.linalg.norm(np.ptp(ends, axis=0)), kd_tree(ends)
-        pairs = tree.query_pairs(JOINED * extent + 4 * np.spacing(np.abs(ends).max()), output_type="ndarray")
+        pairs = tree.query_pairs(sites.slacks[owner], output_type="ndarray")
         count, nodes = connected_components(coo_array((np.ones(len(pairs)), pairs.T), shape=(len(ends),) * 2))
+        _warn_of_gaps(sites, owner, ends, nodes, np.maximum(NEARLY * extent, sites.radii[rows].repeat(2)))
         self.of_items[rows] = (nodes := self.count + nodes).reshape(-1, 2)
         self.count += count
         law, terminals = sites.exchanges[owner].law, self.terminals.setdefault(owner, {})
@@ -72,6 +76,18 @@ class Junctions:
                     )
                 terminals[tuple(point.tolist())] = int(nodes[end])
                 known.append((int(nodes[end]), value))
+
+
+def _warn_of_gaps(sites: Sites, owner: int, ends: np.ndarray, nodes: np.ndarray, reaches: np.ndarray) -> None:
+    """Warn if a free end nearly meets an end of a part of the network that it is not connected to."""
+    links = coo_array((np.ones(len(nodes) // 2), nodes.reshape(-1, 2).T), shape=(nodes.max() + 1,) * 2)
+    parts, free = connected_components(links)[1][nodes], np.flatnonzero(np.bincount(nodes)[nodes] == 1)
+    distances, others = (found[:, 0] for found in kd_tree(ends).query(ends[free], [2]))
+    if len(wrong := np.flatnonzero((distances < reaches[free]) & (parts[others] != parts[free]))):
+        warn(
+            f"{sites.subject(owner)} has a gap of {distances[wrong[0]]:.2g} at {format_point(ends[free[wrong[0]]])}, "
+            "through which nothing flows. If the segments are joined there, give them the same end."
+        )
 
 
 class Network:

@@ -35,7 +35,7 @@ class Panels:
         """Make one panel of each item that has any size."""
         local = np.eye(3)[np.minimum(range(3), sites.dims[:, None])]
         panels = cls(sites, np.arange(len(local)), local, np.zeros(len(local)), np.zeros(len(local), dtype=bool))
-        return panels.select(np.flatnonzero(panels.sizes > 0))
+        return panels.select(np.flatnonzero(panels.sizes > np.where(panels.dims == 1, sites.slacks[panels.owners], 0)))
 
     def __len__(self) -> int:
         return len(self.items)

@@ -16,6 +16,9 @@ from ..sources.ring import RingSource
 from ..sources.surface import SurfaceSource
 from ..sources.values import Values
 
+#: Corners are the same if they are within this fraction of their site's extent. Files often have single precision.
+JOINED = 1e-6
+
 
 class Sites:
     """The sites of some exchanges, followed by some probes: lines with a radius, on which a goal reads u.
@@ -32,6 +35,8 @@ class Sites:
         The corners ``[item, corner, i]``. There are always three, and the last is repeated as needed.
     dims, radii
         The dimension of each item's axis, which is zero for a ring, and its radius, which is zero without a wall.
+    slacks
+        For each owner, the distance within which two of its corners are the same point.
     """
 
     def __init__(self, exchanges: Sequence[Exchange], probes: Sequence[LineSource], mesh: fd.MeshGeometry) -> None:
@@ -41,6 +46,8 @@ class Sites:
         self.corners, self.dims, self.radii = map(np.concatenate, zip(*tables, strict=True))
         counts = [len(table[0]) for table in tables]
         self.owners, self.starts = np.arange(len(counts)).repeat(counts), np.cumsum([0, *counts])
+        extents = np.array([np.linalg.norm(np.ptp(table[0], axis=(0, 1))) for table in tables])
+        self.slacks = JOINED * extents + 4 * np.spacing(np.abs(self.corners).max())
         bare = (self.corners.shape[2] - self.dims > 1) & (self.radii == 0)
         if bare.any():
             kind = "line in 3D" if self.dims[bare][0] else "point"
@@ -58,15 +65,21 @@ class Sites:
         """Begin a sentence about an exchange."""
         return f"The {self.name(owner)}" if self.exchanges[owner].name is None else f"The exchange {self.name(owner)!r}"
 
+    def _given(self, key: str) -> list[Any]:
+        given: list[Any] = [exchange.law.by_piece.get(key) for exchange in self.exchanges]
+        return given + [probe.density if key == "density" else None for probe in self._probes]
+
+    def varies(self, key: str) -> np.ndarray:
+        """Tell for each owner whether one of the data of `sample` is a function of x."""
+        return np.array([not isinstance(data, Values | np.ndarray | None) for data in self._given(key)])
+
     def sample(self, key: str, items: np.ndarray, points: np.ndarray, default: float) -> np.ndarray:
         """Give the present values of one of the exchanges' data, or the probes' "density", at points on some items.
 
         The items must be in order. Those of an owner that has no such data get the default.
         """
-        given: list[Any] = [exchange.law.by_piece.get(key) for exchange in self.exchanges]
-        given += [probe.density if key == "density" else None for probe in self._probes]
         values, bounds = np.full(len(items), default), np.searchsorted(items, self.starts)
-        for owner, data in enumerate(given):
+        for owner, data in enumerate(self._given(key)):
             rows = slice(bounds[owner], bounds[owner + 1])
             if isinstance(data, Values | np.ndarray):
                 values[rows] = (data.read() if isinstance(data, Values) else data)[items[rows] - self.starts[owner]]

@@ -124,6 +124,7 @@ def _exchange(name: str, corners: np.ndarray, data: dict[str, Any], systems: tup
         )
     if "level" not in data and "flow" not in data:
         advice = ", as in level=stage, weight=rate for points, or total=rate for lines."
+        advice += " For a drain, the column of the floor is the level too." if "floor" in data else ""
         raise ValueError(
             Message("It has neither a level nor a flow. Name the column for one with ", Term.COLUMNS, advice)
         )

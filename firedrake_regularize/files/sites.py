@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..diagnostics import warn
 from ..messages import Message, Term
-from .access import FilePath
+from .access import FilePath, listed
 from .formats.swc import tree_segments
 from .grid import Grid
 from .networks import grid_simplices
@@ -16,7 +17,7 @@ from .tables.choice import ColumnChoice, Columns, parse_choice
 from .tables.columns import Assignment, Column
 from .tables.figures import Figures, check_units, values
 from .tables.table import Table
-from .tables.vocabulary import SITE_ROLES, site_role
+from .tables.vocabulary import SITE_ROLES, harmless, site_role
 
 
 class SiteArrays(NamedTuple):
@@ -55,11 +56,13 @@ def read_sites(
         is_flat = corners.shape[2] < 3
         return SiteArrays(corners, np.zeros(len(corners), dtype=int), [""], {} if is_flat else {"radius": radii})
     table, roles, figures, system = figures_of(contents, dimension, choice)
+    unsettled = [role for role in ("conductance", "floor") if role not in roles.given]
     found = {role: column for role in SITE_ROLES if (column := _site_column(roles, role))}
     check_units(table, [*figures.used.values(), *(found[role] for role in found if role != "conductance")])
     if flow := _flow_column(roles, dimension):
         found["flow"] = flow
     names = name_column(table, roles)
+    _point_out_unused(roles, [role for role in unsettled if role not in found], [*found.values(), names])
     roles.report({**dict(list(figures.used.items())[:9]), **found, "id": names})
     first, owners = np.unique(figures.owners, return_index=True, return_inverse=True)[1:]
     if dimension == 0:
@@ -78,6 +81,19 @@ def _site_column(roles: Assignment, role: str) -> Column | None:
         ]
         roles.given[role] = roles.column(role)
     return roles.given[role]
+
+
+def _point_out_unused(roles: Assignment, missing: list[str], used: list[Column | None]) -> None:
+    """Warn of unknown columns of numbers, if one of them might hold a role that has no column."""
+    spare = set(roles.spare()) - {column.position for column in used if column}
+    unknown = [i for i in sorted(spare) if roles.numeric[i] and not (roles.names[i] and harmless(roles.names[i]))]
+    if missing and (unknown := [i for i in unknown if roles.usual[i] is None]):
+        unused = listed([roles.names[i] or f"column {i + 1}" for i in unknown])
+        fault = f"{roles.place}: there is no column for the {' or the '.join(missing)}, and {unused} is not used. Set "
+        choices = (
+            f" to {missing[0]}={roles.spelling(unknown[0])}, or to {','.join(f'{role}=none' for role in missing)}."
+        )
+        warn(Message(fault, Term.COLUMNS, choices))
 
 
 def _flow_column(roles: Assignment, dimension: int) -> Column | None:

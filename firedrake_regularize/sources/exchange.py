@@ -63,7 +63,8 @@ class Exchange(Source):
     Notes
     -----
     An array has one number for each ring, segment or triangle, and a callable is a function of the position x that
-    returns UFL. Any of the numbers may be a Constant or a Function on an R space, which is read at each solve.
+    returns UFL. Any of these numbers may be a Constant or a Function on an R space, which is read at each solve. The
+    site itself cannot change.
 
     Examples
     --------

@@ -46,6 +46,9 @@ MISTAKES = {
     "at 1 and at 2. These contradict": lambda: run(fr.Exchange(LINE, 1) + fr.Exchange(CROSSING, 2)),
     "its own level. These contradict": lambda: run(fr.Exchange(LINE, 1) + fr.Exchange(CROSSING, flow=2)),
     "another of its own pieces": lambda: run(fr.Exchange(fr.RingSource([(0.4, 0.5), (0.41, 0.5)], 0.01), [1, 2])),
+    r"coincides with 'exchange 2' at \(0.4, 0.5\)": lambda: run(WELL + fr.Exchange(RING, 1)),
+    r"near \(0.5, 0.3\)": lambda: run(fr.Exchange(LINE, 1) + fr.Exchange(fr.RingSource((0.5, 0.305), 0.01), 2)),
+    "Exchange needs straight": lambda: run(WELL, mesh=fd.UnitSquareMesh(2, 2, quadrilateral=True)),
     "lies on the Dirichlet boundary": lambda: run(fr.Exchange(fr.LineSource([(0, 0.2), (0, 0.7)]), 1)),
     "no end of a segment at": lambda: run(fr.Exchange(LINE, {(0.5, 0.3): 1}, conductance=1, axial=1)),
     "network with no level anywhere": lambda: run(
@@ -75,3 +78,11 @@ def test_lines_that_meet_at_one_level_do_not_contradict_each_other():
     apart = run(fr.Exchange(LINE, 1) + fr.Exchange(CROSSING, 1))
     together = run(fr.Exchange(fr.LineSource([*LINE.segments, *CROSSING.segments]), 1))
     assert sum(goal.value for goal in apart.goals) == pytest.approx(together.goals[0].value)
+
+
+def test_what_is_probably_a_mistake_gets_a_warning():
+    with pytest.warns(fr.RegularizationWarning, match="floor above its level"):
+        run(fr.Exchange(LINE, 1, conductance=1, floor=2))
+    broken = fr.LineSource([[(0.2, 0.3), (0.5, 0.3)], [(0.50001, 0.3), (0.8, 0.3)]])
+    with pytest.warns(fr.RegularizationWarning, match="gap of 1e-05"):
+        run(fr.Exchange(broken, {(0.2, 0.3): 1}, conductance=1, axial=1))

@@ -98,6 +98,11 @@ def test_a_doubtful_table_is_refused(text, kind, columns, message):
         fr.read_exchanges(written("sites.csv", text), kind, columns)
 
 
+def test_an_unknown_column_that_may_be_the_conductance_is_pointed_out():
+    with pytest.warns(fr.RegularizationWarning, match="'cond' is not used.*conductance=cond"):
+        fr.read_exchanges(written("river.csv", "x,y,stage,cond\n0,0,2,1\n1,0,2,1\n"), "lines")
+
+
 def test_the_other_readers_do_not_drop_a_level_that_was_asked_for():
     with pytest.raises(ValueError, match="read_exchanges"):
         fr.read_points(written("wells.csv", "x,y,h\n1,2,3\n"), "level=h")

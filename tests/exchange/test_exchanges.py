@@ -143,6 +143,31 @@ def test_a_drain_without_a_conductance_only_takes(forcing, flow):
 
 
 @pytest.mark.mpi
+def test_a_drain_that_is_wet_over_a_small_part_of_one_panel():
+    problem = fr.EllipticProblem(diffusion=250, forcing=5e-4, dirichlet={(1, 2): 0})
+    drain = fr.Exchange(fr.LineSource([(100, 500), (1700, 500)]), 0.99, conductance=1e-4, floor=0.99)
+    # So weak a drain leaves the mound 1 - (x / 1000 - 1)^2 as it is.
+    assert values(run(problem, drain, fd.RectangleMesh(4, 3, *AQUIFER), rtol=0.01)) == approx([-4e-4 / 3], rel=0.01)
+
+
+@pytest.mark.parametrize("weir", [410, 700])
+def test_a_stage_that_jumps_within_a_panel(weir):
+    course = fr.LineSource([(1000, 0), (1000, 1200)])
+    canal = fr.Exchange(course, lambda x: fd.conditional(x[1] < weir, 2, 0), conductance=0.5)
+    problem, goals = fr.EllipticProblem(diffusion=250, dirichlet={(1, 2): 0}), [canal.flow, canal.level]
+    solution = run(problem, canal, fd.RectangleMesh(4, 2, *AQUIFER), rtol=1e-3, goal=goals)
+    assert values(solution) == approx([weir / 2, weir / 600], rel=1e-3)
+
+
+@pytest.mark.parametrize("extra, gap", [(1e-13, 0), (0, 1e-7)])
+def test_rounding_does_not_break_a_network(extra, gap):
+    ends = [(0.1, 0.5), (0.5, 0.5)], [(0.5, 0.5), (0.5 + extra, 0.5)], [(0.5 + extra + gap, 0.5), (0.9, 0.5)]
+    pipe = fr.Exchange(fr.LineSource(ends), {(0.1, 0.5): 1, (0.9, 0.5): 0}, conductance=0, axial=2, name="pipe")
+    terminals = run(fr.EllipticProblem(), pipe, fd.UnitSquareMesh(4, 4)).exchanges["pipe"].terminals
+    assert [terminal.flow for terminal in terminals.values()] == approx([2.5, -2.5])
+
+
+@pytest.mark.mpi
 def test_a_level_fixes_a_closed_aquifer():
     problem = fr.EllipticProblem(diffusion=250, forcing=1e-3, dirichlet={})
     river = fr.Exchange(fr.LineSource([(1000, 0), (1000, 1200)]), level=2, conductance=0.5)
