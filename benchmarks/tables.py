@@ -1,4 +1,4 @@
-"""Measure the package beside its alternatives, and print tables in Markdown. All parts take most of an hour.
+"""Measure the package beside its alternatives, and print tables in Markdown. All parts take about two hours.
 
 scripts/env python scripts/benchmark.py [PART ...]
 """

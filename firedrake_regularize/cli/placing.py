@@ -45,7 +45,7 @@ def place_sources(
         radius = spec.options.get("radius", args.well_radius if corners.ndim == 2 else None)
         try:
             part = source_of(
-                arrays._replace(corners=corners, radii=radius if arrays.radii is None else arrays.radii), spec
+                arrays._replace(corners=corners, radii=radius if arrays.radii is None else arrays.radii), str(spec)
             )
             outside = part.outside(mesh)
             if not args.clip:

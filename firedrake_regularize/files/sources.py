@@ -166,7 +166,7 @@ def read_surface(
     return cast("SurfaceSource", source_of(read_simplices(path, 2, columns, part, decimal), path))
 
 
-def source_of(arrays: SourceArrays, origin: object) -> Source:
+def source_of(arrays: SourceArrays, origin: FilePath) -> Source:
     """Make the source of some arrays. ``origin`` is what gave them."""
     from ..sources import LineSource, PointSource, SurfaceSource
     from ..sources.ring import RingSource
