@@ -140,6 +140,15 @@ def test_exchanges_that_are_typed_as_flags():
     assert [float(row["level"]) for row in table("exchanges")] == approx([1, flow / 16 - 3 / 16])
 
 
+def test_a_radius_in_the_command_keeps_the_head_in_a_well_finite(capfd):
+    flags = "--domain cube --line 0.5,0.5,0.3 0.5,0.5,0.7 --observe 0.5,0.5,0.5 --max-steps 1"
+    assert main(shlex.split(flags)) == 1 and "give --radius R after the line" in capfd.readouterr().err
+    main(shlex.split(f"{flags} --tol 1".replace("--observe", "--radius 0.2 --observe")))
+    # The free field on the axis, less that of the images in the six faces, whose sum is Madelung's constant.
+    exact = (2 * np.arcsinh(1) - 0.4 * 1.7476) / (4 * np.pi)
+    assert float(table("observations")[0]["value"]) == approx(exact, rel=0.1)
+
+
 def test_a_rate_that_is_spread_over_unlike_layers_gets_a_warning():
     path, mesh = written("screens.csv", "x,y,z0,z1,rate\n280,260,10,50,-500\n"), fd.BoxMesh(3, 3, 2, 600, 500, 60)
     problem = fr.EllipticProblem(diffusion=lambda x: fd.conditional(x[2] < 30, 20.0, 2.0), dirichlet={(1, 2, 3, 4): 0})

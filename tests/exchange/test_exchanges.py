@@ -77,7 +77,6 @@ def test_a_short_drain_has_an_infinite_strength_at_its_ends():
     assert strengths[0] < 3 * strengths[len(strengths) // 2] < 0
 
 
-@pytest.mark.mpi
 def test_the_head_in_a_well_in_3d():
     well = fr.LineSource(SCREEN, 1 / 20, radius=0.1)
     even = run(LAYERED, -500 * well, block(), tol=5e-3, goal=well)

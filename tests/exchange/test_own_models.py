@@ -66,11 +66,12 @@ def test_a_well_in_a_skin_of_another_conductivity():
     assert flows(fr.EllipticProblem(diffusion=diffusion), well, rtol=0.03) == approx([exact], rel=0.03)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("equation", [{}, {"dirichlet": {}}, {"advection": (3, 1)}])
+@pytest.mark.parametrize(
+    "equation", [{}, pytest.param({"dirichlet": {}}, marks=pytest.mark.mpi), {"advection": (3, 1)}]
+)
 def test_the_fieldsplit_gives_what_the_factorization_does(monkeypatch, equation):
     def solve():
-        options = {"progress": False, "pde_solver_parameters": None}
+        options = {"progress": False}
         solution = fr.regularize_then_solve(
             fr.EllipticProblem(**equation), exchanges(), fd.UnitSquareMesh(52, 52), **options
         )
@@ -85,6 +86,16 @@ def test_the_fieldsplit_gives_what_the_factorization_does(monkeypatch, equation)
     iterated = solve()
     assert iterated[0] == approx(values, rel=1e-7)
     assert iterated[1] == approx(errors, rel=0.1)
+
+
+def test_many_wells_are_solved_for_without_a_factorization_of_the_whole(monkeypatch):
+    monkeypatch.setattr(bordered, "HEAVY", 100)
+    monkeypatch.delattr(bordered.Bordered, "solve_directly")
+    random = np.random.default_rng(0)
+    centres, levels = random.uniform(0.1, 0.9, (40, 2)), random.uniform(-2, -1, 40)
+    wells = fr.Exchange(fr.RingSource(centres, 1e-4), levels)
+    exact = Reference((1, 1), 1, [Site(centre, 1e-4, level) for centre, level in zip(centres, levels, strict=True)])
+    assert flows(fr.EllipticProblem(), wells, rtol=1e-3) == approx([exact.flows.sum()], rel=1e-3)
 
 
 @pytest.mark.mpi
