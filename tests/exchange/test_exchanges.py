@@ -105,6 +105,7 @@ def test_a_vessel_loses_what_enters_the_tissue():
     )
     solution = run(fr.EllipticProblem(dirichlet={(1, 2, 3, 4): 0}), vessel, fd.BoxMesh(4, 4, 1, 1, 1, 0.25), rtol=2e-3)
     assert values(solution) == approx([0.30406], rel=2e-3)
+    assert solution.history[-1].dofs < 10_000
     terminals = solution.exchanges["exchange 1"].terminals
     assert [terminals[end].level for end in ends] == [2, 1]
     assert sum(terminal.flow for terminal in terminals.values()) == approx(solution.regularization.total, rel=1e-11)
