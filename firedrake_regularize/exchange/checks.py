@@ -23,12 +23,10 @@ def warn_of_high_floors(sites: Sites) -> None:
     """Warn of a bed whose floor is above its given level."""
     items, centres = np.arange(len(sites.owners)), sites.corners.mean(axis=1)
     floors, levels = (sites.sample(key, items, centres, np.nan) for key in ("floor", "level"))
-    has_bed = np.array(["conductance" in exchange.law.by_piece for exchange in sites.exchanges])
-    for item in [
-        item for item in np.flatnonzero(floors > levels + 1e-9 * np.abs(levels)) if has_bed[sites.owners[item]]
-    ][:1]:
+    owners = np.unique(sites.owners[floors > levels + 1e-9 * np.abs(levels)])
+    if wrong := [owner for owner in owners.tolist() if "conductance" in sites.exchanges[owner].law.by_piece]:
         warn(
-            f"{sites.subject(sites.owners[item])} has a floor above its level, so it takes water even where u is below "
+            f"{sites.subject(wrong[0])} has a floor above its level, so it takes water even where u is below "
             "both. Are the two swapped, or measured from different heights? For a dry bed, make them equal."
         )
 
@@ -85,9 +83,8 @@ def _check_apart(sites: Sites, items: np.ndarray, slack: float) -> None:
     low, high = levels.min(axis=0), levels.max(axis=0)
     overlap = np.minimum(high[first], high[second]) - np.maximum(low[first], low[second])
     agree = (overlap >= -1e-9 * np.abs(high[first])) | (np.isnan(overlap) & (owners[first] == owners[second]))
-    ordered = np.sort(corners[:, :2], axis=1) if corners.shape[2] < 3 or dims.max() < 2 else np.sort(corners, axis=1)
-    are_same = (np.abs(ordered[first] - ordered[second]).max(axis=(1, 2)) <= slack) & (radii[first] == radii[second])
-    are_same &= gaps(0.7 * corners[first, :1] + 0.3 * corners[first, 1:2], corners[second]) <= slack
+    shared = np.linalg.norm(corners[first, :, None] - corners[second, None], axis=3) <= slack
+    are_same = shared.any(axis=1).all(axis=1) & shared.any(axis=2).all(axis=1) & (radii[first] == radii[second])
     if len(wrong := np.flatnonzero(~agree | are_same)):
         one, other = first[wrong[0]], second[wrong[0]]
         who = "another of its own pieces" if owners[one] == owners[other] else repr(sites.name(owners[other]))

@@ -32,7 +32,8 @@ class Lattice(NamedTuple):
 
     def bends(self, values: np.ndarray) -> np.ndarray:
         """Give the mean size of the second differences of some values on each panel."""
-        return sum(np.abs(np.diff(values, 2, axis)).mean(axis=(1, 2)) for axis in (1, 2) if values.shape[axis] > 1)
+        axes = [axis for axis in (1, 2) if values.shape[axis] > 1]
+        return np.sum([np.abs(np.diff(values, 2, axis)).mean(axis=(1, 2)) for axis in axes], axis=0)
 
 
 def lattices(panels: Panels, chosen: np.ndarray, most: int = INTERVALS[1]) -> Iterator[Lattice]:
