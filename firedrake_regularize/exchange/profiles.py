@@ -29,19 +29,28 @@ class ExchangeProfile:
     ----------
     name : str
         The name of the exchange. One without a name is ``"exchange 1"``, ``"exchange 2"``, and so on.
-    flow, level : float
-        The net flow into the domain, and the mean level.
+    flow : float
+        The net flow into the domain.
+    level : float
+        The mean level.
     flows : numpy.ndarray
         The flow from each piece of the site: each ring, segment or triangle.
     terminals : dict
         For each point of a network at which something was given, the ``level`` there and the ``flow`` into the network.
     corners : numpy.ndarray
         The corners ``[panel, corner, coordinate]`` of the panels. That of a ring is its centre.
-    pieces, radii, sizes : numpy.ndarray
-        For each panel, the index of the piece that it is part of, the radius of its wall, and its length or area within
-        the domain. A ring has the size one.
-    strengths, levels, values : numpy.ndarray
-        For each panel, the flow into the domain for a unit of size, the mean level, and the mean of u.
+    pieces : numpy.ndarray
+        For each panel, the index of the piece that it is part of.
+    radii : numpy.ndarray
+        The radius of each panel's wall, or zero.
+    sizes : numpy.ndarray
+        The length or the area of each panel within the domain. A ring has the size one.
+    strengths : numpy.ndarray
+        The flow from each panel into the domain, for a unit of size.
+    levels : numpy.ndarray
+        The mean level of each panel.
+    values : numpy.ndarray
+        The mean of u on each panel.
     is_cut_off : numpy.ndarray
         Whether u is below the floor on each panel.
 

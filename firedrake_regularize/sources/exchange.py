@@ -57,7 +57,9 @@ class Exchange(Source):
 
     Attributes
     ----------
-    site, name
+    site : Source
+        Where the exchange takes place. A tree from an SWC file has its radii here.
+    name : str or None
         As given.
 
     Notes
