@@ -246,7 +246,8 @@ def _refuse(
         elif cells.dim == 2:
             advice = Message("For the value in a well of finite radius, ", Term.GIVE_A_RADIUS, ".")
         else:
-            advice = Message("For the value in a well, ", Term.GIVE_THE_LINE_A_RADIUS, ".")
+            aside = Message(", or move the ", Term.GOAL, " aside by the well's radius.")
+            advice = Message("For the value in a well, ", Term.GIVE_THE_LINE_A_RADIUS, aside)
         cause = f"is infinite, because it lies on the source at {format_point(np.array(point))}. "
         raise ValueError(Message(subject(pair), cause, advice, remedy))
 
