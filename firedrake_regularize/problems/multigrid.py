@@ -21,7 +21,8 @@ from ..cells.nodes import Nodes, Space
 from ..matrices import is_symmetric
 from ..parallel import anywhere, lp_norm
 
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+#: Pivoting, as for strong advection, and sharing the work among ranks both need more memory than MUMPS expects.
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 #: The relative tolerance of Krylov methods other than `CheckedMultigrid`.
 RTOL = 1e-10
 #: GMRES restarts after this many iterations.
@@ -117,8 +118,7 @@ class CheckedMultigrid:
 
     def _give_up(self) -> None:
         """Replace multigrid by the direct solver."""
-        # Pivoting, as for strong advection, needs more memory than MUMPS expects.
-        parameters = {**DIRECT, "mat_mumps_icntl_14": 200}
+        parameters = dict(DIRECT)
         # A singular problem comes with a nearby regular matrix to factorize, so a few iterations are still needed.
         if self._operators[0] != self._operators[1]:
             parameters |= {"ksp_type": "gmres", "ksp_rtol": max(self._rtol, RTOL)}

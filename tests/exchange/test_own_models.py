@@ -88,6 +88,7 @@ def test_the_fieldsplit_gives_what_the_factorization_does(monkeypatch, equation)
     assert iterated[1] == approx(errors, rel=0.1)
 
 
+@pytest.mark.mpi
 def test_many_wells_are_solved_for_without_a_factorization_of_the_whole(monkeypatch):
     monkeypatch.setattr(bordered, "HEAVY", 100)
     monkeypatch.delattr(bordered.Bordered, "solve_directly")

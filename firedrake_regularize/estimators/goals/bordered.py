@@ -37,6 +37,7 @@ FIELDSPLIT = {
     "fieldsplit_border_pc_type": "lu",
     "fieldsplit_border_pc_factor_mat_solver_type": "mumps",
     "fieldsplit_border_mat_mumps_icntl_7": 2,
+    "fieldsplit_border_mat_mumps_icntl_14": 200,
     "fieldsplit_field_ksp_type": "preonly",
     "fieldsplit_field_pc_type": "none",
 }
