@@ -50,8 +50,10 @@ def test_ranks_estimate_a_model_as_one_does(model):
     )
     assert len(serial.history) > 1
     # A flux is measured by the diagonal in Raviart-Thomas' basis, which depends on the order of a cell's vertices.
-    expected = approx([step.error for step in serial.history], rel=5e-3 if model is darcy else 1e-6)
-    assert [step.error for step in parallel.history] == expected
+    # So its marks may differ, and only the first mesh of stage two is sure to be the same.
+    steps, rel = (slice(1), 5e-3) if model is darcy else (slice(None), 1e-6)
+    errors = [[step.error for step in run.history[steps]] for run in (serial, parallel)]
+    assert errors[1] == approx(errors[0], rel=rel) and parallel.converged
 
 
 def test_conductivity_does_not_enter_the_tolerance():
